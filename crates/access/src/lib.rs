@@ -1,0 +1,1 @@
+//! Turns tokens, roles and policy into a grant or a denial.

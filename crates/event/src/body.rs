@@ -1,0 +1,236 @@
+//! The types of event, and the fields of every type but [`Decision`].
+
+use std::net::IpAddr;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::Decision;
+
+macro_rules! bodies {
+    ($($variant:ident($fields:ty) = $kind:literal,)*) => {
+        /// What an event says, by its `type`.
+        #[derive(Clone, Debug, PartialEq)]
+        #[non_exhaustive]
+        pub enum Body {
+            $($variant($fields),)*
+            /// A type that this release does not know. Readers keep such events.
+            Unknown(String),
+        }
+
+        impl Body {
+            /// Every `type` that this release writes.
+            pub const KINDS: &[&str] = &[$($kind,)*];
+
+            /// The event's `type`.
+            pub fn kind(&self) -> &str {
+                match self {
+                    $(Self::$variant(_) => $kind,)*
+                    Self::Unknown(kind) => kind,
+                }
+            }
+
+            pub(crate) fn read(kind: &str, line: &[u8]) -> serde_json::Result<Self> {
+                match kind {
+                    $($kind => serde_json::from_slice(line).map(Self::$variant),)*
+                    _ => Ok(Self::Unknown(kind.to_owned())),
+                }
+            }
+
+            pub(crate) fn write(&self, out: &mut Vec<u8>) -> serde_json::Result<()> {
+                #[derive(Serialize)]
+                struct Typed<'a, T> {
+                    r#type: &'a str,
+                    #[serde(flatten)]
+                    fields: T,
+                }
+                match self {
+                    $(Self::$variant(fields) => serde_json::to_writer(out, &Typed { r#type: $kind, fields }),)*
+                    Self::Unknown(kind) => serde_json::to_writer(out, &Typed { r#type: kind, fields: () }),
+                }
+            }
+        }
+
+        $(impl From<$fields> for Body {
+            fn from(fields: $fields) -> Self {
+                Self::$variant(fields)
+            }
+        })*
+    };
+}
+
+bodies! {
+    Decision(Box<Decision>) = "decision",
+    Withheld(Withheld) = "release.withheld",
+    Summarised(Summarised) = "requests.summarised",
+    Checkpoint(Checkpoint) = "log.checkpoint",
+    Recovered(Recovered) = "log.recovered",
+    Resumed(Resumed) = "log.resumed",
+    Pruned(Pruned) = "log.pruned",
+    ClockStepped(ClockStepped) = "clock.stepped",
+    Started(Started) = "service.started",
+    Stopped(Stopped) = "service.stopped",
+    DependencyFailed(DependencyFailed) = "dependency.failed",
+    DependencyRestored(DependencyRestored) = "dependency.restored",
+    PolicyChanged(PolicyChanged) = "policy.changed",
+    PolicyRejected(PolicyRejected) = "policy.rejected",
+    TrailRead(TrailRead) = "trail.read",
+    FindingTriaged(FindingTriaged) = "finding.triaged",
+}
+
+impl Body {
+    pub const CHECKPOINT: &str = "log.checkpoint";
+}
+
+impl From<Decision> for Body {
+    fn from(decision: Decision) -> Self {
+        Self::Decision(Box::new(decision))
+    }
+}
+
+/// A decision was recorded as allowed, but its caller got an error and no key.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Withheld {
+    pub request_id: String,
+    pub failure: crate::Cause,
+}
+
+/// Requests that were counted instead of recorded one by one. None of them released a key.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Summarised {
+    pub since: Timestamp,
+    pub total: u64,
+    /// The largest groups. They add up to `total`: the rest of each cause is in a count with no source.
+    pub counts: Vec<Count>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Count {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client_ip: Option<IpAddr>,
+    /// Only from a token whose signature held.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub email: Option<String>,
+    /// A [`Cause`](crate::Cause), or `status` or `certs` for those two public methods.
+    pub cause: String,
+    pub count: u64,
+}
+
+/// A signed statement about all earlier events of the log.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Checkpoint {
+    /// A C2SP checkpoint in a signed note.
+    pub note: String,
+    /// Base64 subtree hashes, one for each set bit of the size, largest first.
+    pub frontier: Vec<String>,
+}
+
+/// The journal was opened after a crash.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Recovered {
+    /// Bytes of an unfinished write that were cut from the end.
+    pub trimmed_bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trimmed_sha256: Option<String>,
+    /// Events that were found after the last checkpoint, so that only checksums vouched for them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unsigned: Option<SeqRange>,
+}
+
+/// The journal takes events again after a time in which it could not.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Resumed {
+    pub since: Timestamp,
+    pub detail: String,
+    /// Events that were turned away meanwhile. Their callers got no key.
+    pub refused: u64,
+    /// Events whose write failed and was completed later. Their callers got no key, whatever the events say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unreleased: Option<SeqRange>,
+}
+
+/// Events `first` to `last`, both included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SeqRange {
+    pub first: u64,
+    pub last: u64,
+}
+
+/// Retention is removing the events before `before` from the node's disk.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Pruned {
+    pub before: u64,
+}
+
+/// This event's time is earlier than that of the one before, which is `from`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ClockStepped {
+    pub from: Timestamp,
+}
+
+/// A process began to write to this log.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Started {
+    pub version: String,
+    /// The digest of the settings that decide who may have a key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub config: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub policy: Option<String>,
+    /// The wrapping key for new blobs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_created: Option<Timestamp>,
+}
+
+/// A clean shutdown. Only a checkpoint follows, until the next start.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Stopped {}
+
+/// Kafka or an issuer's key set cannot be reached.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DependencyFailed {
+    pub dependency: String,
+    pub detail: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DependencyRestored {
+    pub dependency: String,
+}
+
+/// Another perimeter policy is in force. Both fields are digests.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PolicyChanged {
+    pub policy: String,
+    pub previous: String,
+}
+
+/// The policy file changed and is broken. The policy with digest `policy` stays in force.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PolicyRejected {
+    pub policy: String,
+    pub detail: String,
+}
+
+/// Somebody read or exported the trail through the auditor.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TrailRead {
+    pub operator: String,
+    /// Such as `search` or `report`.
+    pub action: String,
+    /// What was asked for.
+    pub query: String,
+}
+
+/// Somebody gave a verdict on a finding.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FindingTriaged {
+    pub operator: String,
+    pub finding: String,
+    pub state: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
+}

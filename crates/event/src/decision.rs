@@ -1,0 +1,217 @@
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::clip::clip_escaped;
+use crate::{Cause, Operation, Outcome};
+
+/// One request to the key service and what became of it. No field can hold a key, a blob or a token.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Decision {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request_id: Option<String>,
+    pub operation: Operation,
+    pub outcome: Outcome,
+    /// The HTTP status of the reply.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub status: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub denial: Option<Cause>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failure: Option<Cause>,
+    /// The cause in a sentence, for the operator. It may quote the caller's text.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub detail: Option<String>,
+    /// The policy rule that refused.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rule: Option<String>,
+    /// `drive`, `meet`, `calendar`, `gmail` or `migration`, by the issuer of the authorization token.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub app: Option<String>,
+    /// Who signed in or, without a verified sign-in, whom Google authorized. ASCII letters are in lower case.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub email: Option<String>,
+    /// Whom Google authorized, when that is not who signed in.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub authorized_email: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resource_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub role: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub email_type: Option<String>,
+    /// The token's perimeter or, on a privileged wrap, the request's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub perimeter_id: Option<String>,
+    /// The perimeter that the blob was wrapped with.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sealed_perimeter_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delegated_to: Option<String>,
+    /// The caller was the delegate, with a token from `delegate`, and not the user.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub delegated: bool,
+    /// The issuer that signed the user in.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub idp: Option<String>,
+    /// The sign-in token's claims that the operator listed.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub claims: BTreeMap<String, Vec<String>>,
+    /// The other key service in a migration.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peer: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub algorithm: Option<String>,
+    /// The hash of the public half of the Gmail key that was used.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub spki_hash: Option<String>,
+    /// The client's own words. Nothing vouches for them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client_ip: Option<IpAddr>,
+    /// The configured networks that hold `client_ip`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub networks: Vec<String>,
+    /// The wrapping key that was used.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_id: Option<String>,
+    /// The digest of the policy in force.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub policy: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub claimed: Option<Claimed>,
+    /// Some text was cut to fit.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub truncated: bool,
+}
+
+/// What a token said that could not be verified. Anyone can write anything here.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Claimed {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub issuer: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub email: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resource_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub role: Option<String>,
+}
+
+impl Decision {
+    /// A decision about which nothing is known yet. It counts as failed until something says otherwise.
+    pub fn new(operation: Operation) -> Self {
+        Self {
+            request_id: None,
+            operation,
+            outcome: Outcome::Failed,
+            status: None,
+            denial: None,
+            failure: None,
+            detail: None,
+            rule: None,
+            app: None,
+            email: None,
+            authorized_email: None,
+            resource_name: None,
+            message_id: None,
+            role: None,
+            email_type: None,
+            perimeter_id: None,
+            sealed_perimeter_id: None,
+            delegated_to: None,
+            delegated: false,
+            idp: None,
+            claims: BTreeMap::new(),
+            peer: None,
+            algorithm: None,
+            spki_hash: None,
+            reason: None,
+            client_ip: None,
+            networks: Vec::new(),
+            key_id: None,
+            policy: None,
+            claimed: None,
+            truncated: false,
+        }
+    }
+
+    /// Marks the request as denied or failed, whichever `cause` implies.
+    pub fn refuse(&mut self, cause: Cause, status: u16) {
+        self.outcome = cause.outcome();
+        self.status = Some(status);
+        if self.outcome == Outcome::Denied {
+            self.denial = Some(cause);
+        } else {
+            self.failure = Some(cause);
+        }
+    }
+
+    /// Why the request was denied or failed.
+    pub fn cause(&self) -> Option<&Cause> {
+        self.denial.as_ref().or(self.failure.as_ref())
+    }
+
+    /// Whether the user has no Google account.
+    pub fn is_guest(&self) -> bool {
+        self.email_type.as_deref().is_some_and(|kind| kind != "google")
+    }
+
+    /// Cuts each field to its own share of the event's size, so that padding one cannot push another out.
+    pub(crate) fn clip(&mut self) {
+        const REASON_BYTES: usize = 1024;
+        let mut cut =
+            self.reason.as_mut().is_some_and(|text| clip_escaped(text, REASON_BYTES, 2 * REASON_BYTES));
+        let mut clip = |field: &mut Option<String>, json_bytes| {
+            cut |= field.as_mut().is_some_and(|text| clip_escaped(text, json_bytes, json_bytes));
+        };
+        for field in [&mut self.resource_name, &mut self.message_id] {
+            clip(field, 1024);
+        }
+        clip(&mut self.detail, 768);
+        for field in [&mut self.email, &mut self.authorized_email, &mut self.delegated_to] {
+            clip(field, 320);
+        }
+        let Self { perimeter_id, sealed_perimeter_id, idp, peer, rule, .. } = self;
+        for field in [perimeter_id, sealed_perimeter_id, idp, peer, rule] {
+            clip(field, 256);
+        }
+        let Self { request_id, app, role, email_type, algorithm, spki_hash, key_id, policy, .. } = self;
+        for field in [request_id, app, role, email_type, algorithm, spki_hash, key_id, policy] {
+            clip(field, 64);
+        }
+        if let Some(Claimed { issuer, email, resource_name, role }) = &mut self.claimed {
+            for field in [issuer, email, resource_name] {
+                clip(field, 256);
+            }
+            clip(role, 64);
+        }
+        cut |= keep_within(&mut self.networks, &mut 512);
+        let mut claims_bytes = 5 * 1024;
+        self.claims.retain(|name, values| {
+            let fits = spend(name, &mut claims_bytes);
+            cut |= !fits || keep_within(values, &mut claims_bytes);
+            fits
+        });
+        self.truncated |= cut;
+    }
+}
+
+/// Drops whole values that do not fit: half a group's name could be another group's.
+fn keep_within(values: &mut Vec<String>, json_bytes: &mut usize) -> bool {
+    let before = values.len();
+    values.retain(|value| spend(value, json_bytes));
+    values.len() < before
+}
+
+fn spend(text: &str, json_bytes: &mut usize) -> bool {
+    const PUNCTUATION: usize = r#""":[],"#.len();
+    let escapes: usize = text.bytes().filter(|&byte| byte < 0x20 || byte == b'"' || byte == b'\\').count();
+    json_bytes.checked_sub(text.len() + 5 * escapes + PUNCTUATION).map(|left| *json_bytes = left).is_some()
+}

@@ -1,0 +1,9 @@
+//! Reads files and settings as people write them, and writes files that survive a crash.
+
+mod durable;
+mod setting;
+mod text;
+
+pub use durable::{Visibility, create_dir, create_new, replace, sync_dir};
+pub use setting::{Secret, SecretError, Span};
+pub use text::{Line, Lines, ReadError, decode, printable, read_text};

@@ -1,0 +1,245 @@
+//! Follows one log through a trail.
+
+use std::io;
+use std::ops::Range;
+
+use keytrail_event::{Body, Envelope, Event, SeqRange};
+
+use super::history::{History, Mark, Spill};
+use super::report::{Fault, LogReport, Problem};
+use crate::checkpoint::SignedCheckpoint;
+use crate::note::Verifier;
+use crate::tree::{Hash, Link, Tree, leaf_hash};
+
+const MAX_LISTED_PROBLEMS: usize = 200;
+const MAX_DETACHED_RUNS: usize = 1000;
+
+pub(super) struct LogCheck {
+    report: LogReport,
+    /// The `seq` that should come next; `None` before the first event.
+    next: Option<u64>,
+    /// The events before `next`; `None` until event 0 or a checkpoint anchors the log.
+    tree: Option<Tree>,
+    /// The first event that the next checkpoint has to vouch for.
+    unproven_from: u64,
+    link: Option<Link>,
+    /// The first event since `unproven_from` that its successor does not link to.
+    broken_link: Option<u64>,
+    /// Events beyond `next`. Only a valid checkpoint moves `next` there, so that one forged number cannot make
+    /// the rest of the log look late.
+    detached: Vec<Range<u64>>,
+    /// Where the repeats that differ from the first history began.
+    rival_from: Option<u64>,
+    history: History,
+    /// Largest first.
+    kept: Vec<SignedCheckpoint>,
+}
+
+impl LogCheck {
+    pub(super) fn new(log: &str, kept: &[SignedCheckpoint]) -> Self {
+        let mut kept: Vec<_> = kept.iter().filter(|it| it.log == log && it.size > 0).cloned().collect();
+        kept.sort_by_key(|checkpoint| std::cmp::Reverse(checkpoint.size));
+        Self {
+            report: LogReport { log: log.to_owned(), ..LogReport::default() },
+            next: None,
+            tree: None,
+            unproven_from: 0,
+            link: None,
+            broken_link: None,
+            detached: Vec::new(),
+            rival_from: None,
+            history: History::default(),
+            kept,
+        }
+    }
+
+    pub(super) fn push(
+        &mut self,
+        event: &Envelope<'_>,
+        line: &[u8],
+        trusted: &[Verifier],
+        spill: &mut Spill,
+    ) -> io::Result<()> {
+        let (seq, leaf) = (event.seq, leaf_hash(line));
+        let next = self.next.unwrap_or_else(|| self.begin(event));
+        let earlier = if seq < next { self.history.get(seq, spill)? } else { None };
+        if earlier.is_some_and(|earlier| earlier.same_event(&Mark::new(&leaf, None))) {
+            self.report.repeats += 1;
+            return Ok(());
+        }
+
+        let signed = if event.is_checkpoint() { self.open_checkpoint(seq, line, trusted) } else { None };
+        let mark = Mark::new(&leaf, signed.as_ref().map(Tree::root).as_ref());
+        if seq < next {
+            self.rival(seq, signed.is_some() && earlier.is_some_and(|earlier| !earlier.same_root(&mark)));
+            return Ok(());
+        }
+        if seq > next && signed.is_none() {
+            self.detach(seq);
+            return Ok(());
+        }
+
+        if seq == next && !event.prev.is_empty() && self.link.is_some_and(|link| link.as_str() != event.prev)
+        {
+            self.broken_link.get_or_insert(seq - 1);
+        }
+        match signed {
+            Some(tree) => self.reach_checkpoint(next, tree),
+            None => self.read_life_event(event, line),
+        }
+        self.extend(seq, leaf);
+        self.history.add(seq, mark, spill)
+    }
+
+    pub(super) fn finish(mut self) -> LogReport {
+        let next = self.next.unwrap_or(0);
+        let end = self.detached.iter().map(|run| run.end).fold(next, u64::max);
+        self.report_gaps(next..end);
+        self.report_broken_link(next);
+        self.report.events = self.report.events.map(|events| SeqRange { last: end - 1, ..events });
+        match self.report.events {
+            Some(events) if self.report.checkpoints == 0 => {
+                self.problem(Fault::Unsigned, events.first..end, None)
+            }
+            Some(_) => self.report.uncovered = inclusive(self.report.signed_size + 1..end),
+            None => {}
+        }
+        while let Some(kept) = self.kept.pop() {
+            let fault = if kept.size > end { Fault::CutTail } else { Fault::KeptTooOld };
+            self.problem(fault, end.min(kept.size - 1)..kept.size, None);
+        }
+        self.report
+    }
+
+    fn begin(&mut self, event: &Envelope<'_>) -> u64 {
+        self.report.events = inclusive(event.seq..event.seq + 1);
+        self.report.begins = Some(keytrail_event::clip(&*event.time, 64));
+        self.unproven_from = event.seq;
+        self.tree = (event.seq == 0).then(Tree::default);
+        event.seq
+    }
+
+    fn open_checkpoint(&mut self, seq: u64, line: &[u8], trusted: &[Verifier]) -> Option<Tree> {
+        let opened = Event::parse(line).map_err(|error| error.to_string()).and_then(|event| {
+            SignedCheckpoint::open_event(&event, trusted).map_err(|error| error.to_string())
+        });
+        opened.map_err(|why| self.problem(Fault::BadCheckpoint, seq..seq + 1, Some(why))).ok().map(|it| it.1)
+    }
+
+    /// Judges everything since the last checkpoint, and goes on from the signed tree whatever the verdict.
+    fn reach_checkpoint(&mut self, next: u64, signed: Tree) {
+        let seq = signed.size();
+        match &self.tree {
+            _ if seq > next => self.report_gaps(next..seq),
+            Some(tree) if *tree != signed => {
+                let hint = self.broken_link.take().map(|seq| format!("the links first break at event {seq}"));
+                self.problem(Fault::Edit, self.unproven_from..seq, hint);
+            }
+            Some(_) => {}
+            None => self.report.unanchored = inclusive(self.unproven_from..seq),
+        }
+        self.report_broken_link(seq + 1);
+        self.report.checkpoints += 1;
+        (self.report.signed_size, self.unproven_from) = (seq, seq);
+        self.tree = Some(signed);
+        self.compare_kept();
+    }
+
+    fn read_life_event(&mut self, event: &Envelope<'_>, line: &[u8]) {
+        self.report.stopped = event.kind == "service.stopped";
+        if event.kind == "log.pruned"
+            && let Ok(Body::Pruned(pruned)) = Event::parse(line).map(|event| event.body)
+        {
+            self.report.pruned_before = Some(pruned.before);
+        }
+    }
+
+    fn extend(&mut self, seq: u64, leaf: Hash) {
+        (self.next, self.link) = (Some(seq + 1), Some(Link::to(&leaf)));
+        if let Some(tree) = &mut self.tree {
+            tree.push(leaf);
+            self.compare_kept();
+        }
+        // The log has reached a place that a record took out of turn.
+        if let Some(index) = self.detached.iter().position(|run| run.start <= seq) {
+            let run = self.detached.remove(index);
+            self.problem(Fault::Insertion, run, Some("out of order".into()));
+        }
+    }
+
+    fn compare_kept(&mut self) {
+        let Some((size, tree)) = self.tree.as_ref().map(|tree| (tree.size(), tree)) else { return };
+        if self.kept.last().is_none_or(|kept| kept.size > size) {
+            return;
+        }
+        let root = tree.root();
+        while let Some(kept) = self.kept.pop_if(|kept| kept.size <= size) {
+            if kept.size < size {
+                self.problem(Fault::KeptTooOld, kept.size - 1..kept.size, None);
+            } else if kept.root == root {
+                self.report.kept_confirmed.push(size);
+            } else {
+                self.problem(Fault::Rewrite, 0..size, None);
+            }
+        }
+    }
+
+    fn rival(&mut self, seq: u64, signs_another_history: bool) {
+        let from = self.rival_from.filter(|&from| from <= seq).unwrap_or(seq);
+        self.rival_from = Some(from);
+        if !signs_another_history {
+            return self.problem(Fault::Insertion, seq..seq + 1, None);
+        }
+        // What looked like insertions was the other branch.
+        self.report.problems.pop_if(|it| it.fault == Fault::Insertion && it.range.first >= from);
+        self.problem(Fault::Fork, from..seq + 1, None);
+    }
+
+    fn detach(&mut self, seq: u64) {
+        if self.detached.iter().any(|run| run.contains(&seq)) {
+            return;
+        }
+        if let Some(run) = self.detached.iter_mut().find(|run| run.end == seq) {
+            run.end += 1;
+        } else if self.detached.len() < MAX_DETACHED_RUNS {
+            self.detached.push(seq..seq + 1);
+        }
+    }
+
+    /// Reports the parts of `span` in which no detached event lies.
+    fn report_gaps(&mut self, span: Range<u64>) {
+        let mut present: Vec<_> = self.detached.extract_if(.., |run| run.start < span.end).collect();
+        present.sort_by_key(|run| run.start);
+        let mut from = span.start;
+        for run in present.into_iter().chain([Range { start: span.end, end: span.end }]) {
+            self.problem(Fault::Gap, from..run.start, None);
+            from = from.max(run.end);
+        }
+    }
+
+    /// For stretches that no root was compared with. Either side of the link may be the one that changed.
+    fn report_broken_link(&mut self, end: u64) {
+        if let Some(seq) = self.broken_link.take() {
+            self.problem(Fault::Edit, seq..end.min(seq + 2), Some("the link between them is broken".into()));
+        }
+    }
+
+    fn problem(&mut self, fault: Fault, seqs: Range<u64>, detail: Option<String>) {
+        let Some(range) = inclusive(seqs) else { return };
+        let problems = &mut self.report.problems;
+        let is_listed = problems.len() < MAX_LISTED_PROBLEMS;
+        let continues = |last: &Problem| {
+            let touches = (last.range.first..=last.range.last + 1).contains(&range.first);
+            last.fault == fault && last.detail == detail && (touches || fault == Fault::BadCheckpoint)
+        };
+        match problems.last_mut().filter(|last| continues(last)) {
+            Some(last) => last.range.last = last.range.last.max(range.last),
+            None if is_listed => problems.push(Problem { fault, range, detail }),
+            None => self.report.more_problems += 1,
+        }
+    }
+}
+
+fn inclusive(seqs: Range<u64>) -> Option<SeqRange> {
+    (!seqs.is_empty()).then(|| SeqRange { first: seqs.start, last: seqs.end - 1 })
+}

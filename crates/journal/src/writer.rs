@@ -1,0 +1,191 @@
+//! The journal's two threads: group commit with its timers and outages, and the archiver.
+
+use std::io;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use keytrail_event::{Pruned, Resumed, SeqRange, clip};
+
+use crate::archive;
+use crate::disk::Folder;
+use crate::handle::{CommitError, Queued, Shared};
+use crate::log::Log;
+
+/// Half of the promised second, which leaves the other half for two syncs.
+const SIGN_AFTER: Duration = Duration::from_millis(500);
+const PROBE_EVERY: Duration = Duration::from_secs(1);
+const RETRY_EVERY: Duration = Duration::from_millis(250);
+const ARCHIVE_EVERY: Duration = Duration::from_secs(600);
+const MAX_EVENTS_PER_WRITE: usize = 1024;
+
+pub(crate) fn write_until_closed(shared: &Shared, log: Log<Folder>, heartbeat: Duration) {
+    let sign_at = Instant::now() + if log.head().uncovered > 0 { Duration::ZERO } else { heartbeat };
+    let mut writer = Writer { shared, log, heartbeat, sign_at };
+    while let Err(error) = writer.serve() {
+        if !writer.outlast(&error) {
+            break;
+        }
+    }
+}
+
+struct Writer<'a> {
+    shared: &'a Shared,
+    log: Log<Folder>,
+    heartbeat: Duration,
+    /// On the monotonic clock, so that a step of the wall clock delays no checkpoint.
+    sign_at: Instant,
+}
+
+impl Writer<'_> {
+    /// Returns `Ok` after a clean stop.
+    fn serve(&mut self) -> io::Result<()> {
+        loop {
+            let (batch, closing) = self.take_batch();
+            if !batch.is_empty() {
+                self.commit(batch)?;
+            } else if closing {
+                return self.write(Log::stop);
+            } else {
+                self.log.probe()?;
+            }
+            if Instant::now() >= self.sign_at || self.log.is_segment_full() {
+                self.write(Log::checkpoint)?;
+                self.sign_at = Instant::now() + self.heartbeat;
+            }
+        }
+    }
+
+    /// Group commit: the batch is whatever arrived during the last sync.
+    fn take_batch(&self) -> (Vec<Queued>, bool) {
+        let deadline = self.sign_at.min(Instant::now() + PROBE_EVERY);
+        let mut state = self.shared.state.lock();
+        self.shared.wake_writer.wait_while_until(
+            &mut state,
+            |it| it.queue.is_empty() && !it.closing,
+            deadline,
+        );
+        let count = state.queue.len().min(MAX_EVENTS_PER_WRITE);
+        (state.queue.drain(..count).collect(), state.closing)
+    }
+
+    fn commit(&mut self, batch: Vec<Queued>) -> io::Result<()> {
+        let written = self.write(|log, now| log.append(batch.iter().map(|queued| &queued.draft), now));
+        for (index, queued) in (0..).zip(batch) {
+            let Some(answer) = queued.answer else { continue };
+            let result = written.as_ref().map(|first| first + index);
+            // The caller may have stopped waiting.
+            let _ = answer.send(result.map_err(|error| CommitError::Unavailable(error.to_string())));
+        }
+        written.map(drop)
+    }
+
+    /// Runs one durable change of the log, and tells everyone who watches it.
+    fn write<T>(
+        &mut self,
+        change: impl FnOnce(&mut Log<Folder>, Timestamp) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let started = Instant::now();
+        self.shared.state.lock().writing_since = Some(started);
+        let result = change(&mut self.log, Timestamp::now());
+
+        let (head, mut state) = (self.log.head(), self.shared.state.lock());
+        state.writing_since = None;
+        state.fault = result.as_ref().err().map(io::Error::to_string);
+        if result.is_ok() {
+            state.syncs += 1;
+            state.time_syncing += started.elapsed();
+            self.shared.durable.store(head.tree.size(), Ordering::Release);
+            self.shared.grown.notify_all();
+            if std::mem::replace(&mut state.active_segment, head.segment.first) != head.segment.first {
+                self.shared.wake_archiver.notify_one();
+            }
+        }
+        if head.uncovered > 0 {
+            self.sign_at = self.sign_at.min(started + SIGN_AFTER);
+        }
+        result
+    }
+
+    /// Refuses callers until the disk works again, and records the outage. Returns false if closed first.
+    fn outlast(&mut self, error: &io::Error) -> bool {
+        tracing::error!(%error, dir = %self.shared.dir.display(), "the journal cannot be written: no key is released");
+        let (first, end) = (self.shared.durable(), self.log.head().tree.size());
+        let mut record = Some(Resumed {
+            since: Timestamp::now(),
+            detail: clip(error.to_string(), 1024),
+            refused: 0,
+            unreleased: (end > first).then(|| SeqRange { first, last: end - 1 }),
+        });
+        self.refuse_waiting(error);
+        let shared = self.shared;
+        loop {
+            let repaired = self.write(|log, now| {
+                log.repair()?;
+                // Once handed to the log it is part of the unfinished write, so it is offered only once.
+                let Some(record) = record.take() else { return Ok(()) };
+                let refused = std::mem::take(&mut shared.state.lock().refused);
+                log.append_body(Resumed { refused, ..record }, now).map(drop)
+            });
+            if repaired.is_ok() {
+                tracing::info!("the journal can be written again");
+                return true;
+            }
+            let mut state = shared.state.lock();
+            if state.closing {
+                return false;
+            }
+            shared.wake_writer.wait_while_for(&mut state, |state| !state.closing, RETRY_EVERY);
+        }
+    }
+
+    fn refuse_waiting(&self, error: &io::Error) {
+        let mut state = self.shared.state.lock();
+        state.fault = Some(error.to_string());
+        for mut queued in std::mem::take(&mut state.queue) {
+            if let Some(answer) = queued.answer.take() {
+                state.refused += 1;
+                let _ = answer.send(Err(CommitError::Unavailable(error.to_string())));
+            } else {
+                state.queue.push_back(queued);
+            }
+        }
+    }
+}
+
+pub(crate) fn archive_until_closed(shared: &Shared, retention: Option<Duration>) {
+    let mut folder = Folder::unlocked(&shared.dir);
+    loop {
+        let active = shared.state.lock().active_segment;
+        if let Err(error) = tidy(shared, &mut folder, active, retention) {
+            tracing::warn!(%error, "old journal segments were left as they are, until the next try");
+        }
+        let mut state = shared.state.lock();
+        shared.wake_archiver.wait_while_for(
+            &mut state,
+            |it| it.active_segment == active && !it.closing,
+            ARCHIVE_EVERY,
+        );
+        if state.closing {
+            return;
+        }
+    }
+}
+
+fn tidy(shared: &Shared, folder: &mut Folder, active: u64, retention: Option<Duration>) -> io::Result<()> {
+    while archive::compress_one(folder, active)? {
+        if shared.state.lock().closing {
+            return Ok(());
+        }
+    }
+    let Some(cutoff) = retention.and_then(|keep| Timestamp::now().checked_sub(keep).ok()) else {
+        return Ok(());
+    };
+    let relayed = *shared.relayed.borrow();
+    if let Some(before) = archive::expired_before(folder, cutoff, relayed)? {
+        // On record first, so that no crash can leave a removal unexplained.
+        shared.submit_and_wait(Pruned { before }.into()).map_err(io::Error::other)?;
+        archive::remove_before(folder, before)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,1 @@
+//! Keytrail's keyring, key wrapping and Gmail RSA operations.

@@ -1,0 +1,1 @@
+//! Findings and decisions as other systems take them.

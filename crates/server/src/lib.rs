@@ -1,0 +1,1 @@
+//! Keytrail's key service (KACLS) and admin HTTP APIs.

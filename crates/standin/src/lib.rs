@@ -1,0 +1,1 @@
+//! Loopback stand-ins for Google's token issuers and an identity provider.
