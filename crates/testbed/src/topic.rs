@@ -1,0 +1,126 @@
+//! A Kafka topic as a bystander sees it, through none of Keytrail's code.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
+use rdkafka::client::DefaultClientContext;
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::KafkaError;
+use rdkafka::message::{BorrowedMessage, Headers};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+
+use crate::process::eventually;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Topic {
+    name: String,
+    config: ClientConfig,
+}
+
+#[derive(Clone, Debug)]
+pub struct Record {
+    pub partition: i32,
+    pub key: String,
+    pub value: Vec<u8>,
+    pub headers: BTreeMap<String, String>,
+}
+
+impl Topic {
+    /// A name that nobody has used. The topic does not exist yet.
+    pub fn fresh(brokers: &str) -> Self {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", brokers).set("allow.auto.create.topics", "false");
+        Self { name: format!("keytrail.test.{:016x}", fastrand::u64(..)), config }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Creates it with the cluster's default number of replicas, and waits until it can be used.
+    pub fn create(&self, partitions: i32, settings: &[(&str, &str)]) {
+        let mut topic = NewTopic::new(&self.name, partitions, TopicReplication::Fixed(-1));
+        topic.config = settings.to_vec();
+        block_on(self.admin().create_topics([&topic], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        self.await_partitions(partitions as usize);
+    }
+
+    pub fn grow_to(&self, partitions: usize) {
+        let more = NewPartitions::new(&self.name, partitions);
+        block_on(self.admin().create_partitions([&more], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        self.await_partitions(partitions);
+    }
+
+    pub fn delete(&self) {
+        block_on(self.admin().delete_topics(&[&self.name], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        self.await_partitions(0);
+    }
+
+    /// The broker that leads each partition. Empty if the topic does not exist.
+    pub fn leaders(&self) -> Vec<usize> {
+        let client = self.consumer();
+        eventually("every partition to have a leader", || {
+            let metadata = client.fetch_metadata(Some(&self.name), TIMEOUT).ok()?;
+            metadata.topics().first()?.partitions().iter().map(|it| it.leader().try_into().ok()).collect()
+        })
+    }
+
+    /// Adds a record, and waits for the broker's answer.
+    pub fn append(&self, key: &str, value: &[u8]) {
+        let producer: BaseProducer = self.config.create().unwrap();
+        producer.send(BaseRecord::to(&self.name).key(key).payload(value)).unwrap();
+        producer.flush(TIMEOUT).unwrap();
+    }
+
+    /// All that it holds now, one partition after the other.
+    pub fn records(&self) -> Vec<Record> {
+        let mut records = Vec::new();
+        for partition in 0..self.leaders().len() as i32 {
+            let (consumer, mut assignment) = (self.consumer(), TopicPartitionList::new());
+            assignment.add_partition_offset(&self.name, partition, Offset::Beginning).unwrap();
+            consumer.assign(&assignment).unwrap();
+            eventually("the end of the topic", || {
+                loop {
+                    match consumer.poll(TIMEOUT)? {
+                        Ok(message) => records.push(record(&message)),
+                        Err(KafkaError::PartitionEOF(_)) => return Some(()),
+                        Err(_) => return None,
+                    }
+                }
+            });
+        }
+        records
+    }
+
+    fn await_partitions(&self, count: usize) {
+        eventually("the topic to change", || (self.leaders().len() == count).then_some(()));
+    }
+
+    fn admin(&self) -> AdminClient<DefaultClientContext> {
+        self.config.create().unwrap()
+    }
+
+    fn consumer(&self) -> BaseConsumer {
+        let mut config = self.config.clone();
+        config.set("group.id", "bystander").set("enable.auto.commit", "false");
+        config.set("enable.partition.eof", "true").set("fetch.wait.max.ms", "20").create().unwrap()
+    }
+}
+
+fn record(message: &BorrowedMessage<'_>) -> Record {
+    let text = |bytes: Option<&[u8]>| String::from_utf8_lossy(bytes.unwrap_or_default()).into_owned();
+    let headers = message.headers().into_iter().flat_map(Headers::iter);
+    Record {
+        partition: message.partition(),
+        key: text(message.key()),
+        value: message.payload().unwrap_or_default().to_vec(),
+        headers: headers.map(|header| (header.key.to_owned(), text(header.value))).collect(),
+    }
+}
+
+fn block_on<T>(future: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(future)
+}
