@@ -74,6 +74,11 @@ bodies! {
     DependencyRestored(DependencyRestored) = "dependency.restored",
     PolicyChanged(PolicyChanged) = "policy.changed",
     PolicyRejected(PolicyRejected) = "policy.rejected",
+    ConfigChanged(ConfigChanged) = "config.changed",
+    ConfigRejected(ConfigRejected) = "config.rejected",
+    KeysChanged(KeysChanged) = "keys.changed",
+    AdminCall(AdminCall) = "admin.call",
+    Control(Control) = "control.applied",
     TrailRead(TrailRead) = "trail.read",
     FindingTriaged(FindingTriaged) = "finding.triaged",
 }
@@ -233,4 +238,74 @@ pub struct FindingTriaged {
     pub state: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub note: Option<String>,
+}
+
+/// The keyring changed. Each node records each change once, when it first loads a keyring that has it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KeysChanged {
+    /// Counts the keyring's changes, so it is the same on every node.
+    pub generation: u64,
+    /// When the change was made.
+    pub at: Timestamp,
+    /// `staged`, `activated`, `disabled`, `enabled`, `destroyed`, `root_added` or `root_replaced`.
+    pub action: String,
+    /// `wrapping`, `checkpoint`, `token`, `operator` or `control`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub purpose: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_id: Option<String>,
+    /// The system account that ran the command, as it says itself.
+    pub operator: String,
+}
+
+/// Other settings are in force. Both fields are digests.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ConfigChanged {
+    pub config: String,
+    pub previous: String,
+}
+
+/// A file changed and was not taken. What was loaded before stays in force.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ConfigRejected {
+    /// `configuration`, `keyring` or `certificate`.
+    pub file: String,
+    pub detail: String,
+}
+
+/// A call to the admin API.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AdminCall {
+    pub request_id: String,
+    pub action: String,
+    pub outcome: crate::Outcome,
+    pub status: u16,
+    /// Only from a token whose signature held.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operator: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub target: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub detail: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client_ip: Option<IpAddr>,
+}
+
+/// An operator's order took effect on this node. Of two orders about one target, the later `issued` wins.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Control {
+    /// The same on every node.
+    pub id: String,
+    pub issued: Timestamp,
+    pub action: crate::ControlAction,
+    /// An address, a resource name or a token's id, as the action has it. Empty for a lockdown.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub target: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until: Option<Timestamp>,
+    pub operator: String,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub reason: String,
 }

@@ -122,6 +122,10 @@ codes! {
         NotAdmin = "not_admin",
         PeerNotPermitted = "peer_not_permitted",
         PolicyRefused = "policy_refused",
+        KeyDisabled = "key_disabled",
+        Blocked = "blocked",
+        Lockdown = "lockdown",
+        ApprovalRequired = "approval_required",
         RateLimited = "rate_limited",
 
         KeySetUnavailable = "key_set_unavailable",
@@ -129,6 +133,7 @@ codes! {
         PolicyFailed = "policy_failed",
         RelayBehind = "relay_behind",
         JournalUnavailable = "journal_unavailable",
+        ControlsBehind = "controls_behind",
         Overloaded = "overloaded",
         Internal = "internal",
     }
@@ -139,9 +144,26 @@ impl Cause {
     pub fn outcome(&self) -> Outcome {
         use Cause::*;
         match self {
-            KeySetUnavailable | PeerFailed | PolicyFailed | RelayBehind | JournalUnavailable | Overloaded
-            | Internal => Outcome::Failed,
+            KeySetUnavailable | PeerFailed | PolicyFailed | RelayBehind | ControlsBehind
+            | JournalUnavailable | Overloaded | Internal => Outcome::Failed,
             _ => Outcome::Denied,
         }
+    }
+}
+
+codes! {
+    /// What a [`Control`](crate::Control) orders.
+    ControlAction {
+        BlockUser = "block_user",
+        UnblockUser = "unblock_user",
+        BlockResource = "block_resource",
+        UnblockResource = "unblock_resource",
+        Lockdown = "lockdown",
+        LiftLockdown = "lift_lockdown",
+        /// One of the two approvals that an administrator's export needs.
+        ApproveExport = "approve_export",
+        /// Voids the approvals that were given before.
+        CloseExport = "close_export",
+        RevokeToken = "revoke_token",
     }
 }

@@ -12,7 +12,7 @@ mod line;
 
 pub use body::*;
 pub use clip::clip;
-pub use codes::{Cause, Operation, Outcome};
+pub use codes::{Cause, ControlAction, Operation, Outcome};
 pub use decision::{Claimed, Decision};
 pub use line::{Draft, Envelope, Event, ParseError, Stamp};
 
