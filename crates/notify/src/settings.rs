@@ -1,0 +1,93 @@
+//! The `[auditor.notify]` section of the configuration.
+
+use std::path::{Path, PathBuf};
+
+use keytrail_detect::Severity;
+use keytrail_files::{Secret, Span};
+use serde::Deserialize;
+use url::Url;
+
+/// Where findings and events go. By default, nowhere.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// Where people reach the console, for links in alerts.
+    pub(crate) console_url: Option<Url>,
+    /// PEM certificates to trust beside the system's.
+    pub(crate) ca_file: Option<PathBuf>,
+    pub(crate) webhook: Vec<Webhook>,
+    pub(crate) chat: Vec<Chat>,
+    pub(crate) alertmanager: Vec<Alertmanager>,
+    pub(crate) splunk: Vec<Splunk>,
+    pub(crate) kafka: Vec<Kafka>,
+    pub(crate) file: Vec<File>,
+}
+
+/// serde cannot refuse unknown keys beside flattened ones, so the shared keys are written into each table.
+macro_rules! sinks {
+    ($($name:ident { $($(#[$attribute:meta])* $field:ident: $kind:ty,)* })*) => {$(
+        #[derive(Clone, Debug, PartialEq, Deserialize)]
+        #[serde(deny_unknown_fields)]
+        pub(crate) struct $name {
+            /// The outbox keeps the sink's position under this name. By default, the name of the table.
+            pub(crate) name: Option<String>,
+            pub(crate) min_severity: Option<Severity>,
+            $($(#[$attribute])* pub(crate) $field: $kind,)*
+        }
+    )*};
+}
+
+sinks! {
+    Webhook {
+        url: Secret,
+        secret: Secret,
+        format: Option<Format>,
+    }
+    Chat {
+        url: Secret,
+    }
+    Alertmanager {
+        url: Secret,
+        token: Option<Secret>,
+        firing_for: Option<Span>,
+    }
+    Splunk {
+        url: Secret,
+        token: Secret,
+        index: Option<String>,
+        events: Option<bool>,
+    }
+    Kafka {
+        topic: String,
+        format: Option<Format>,
+        events: Option<bool>,
+    }
+    File {
+        path: PathBuf,
+        format: Option<Format>,
+        events: Option<bool>,
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Format {
+    /// A finding's own JSON.
+    Keytrail,
+    Ocsf,
+}
+
+impl Settings {
+    /// Makes paths relative to `dir`, the folder of the configuration file.
+    pub fn rebase(&mut self, dir: &Path) {
+        let webhooks = self.webhook.iter_mut().flat_map(|sink| [&mut sink.url, &mut sink.secret]);
+        let chats = self.chat.iter_mut().map(|sink| &mut sink.url);
+        let alertmanagers =
+            self.alertmanager.iter_mut().flat_map(|sink| sink.token.iter_mut().chain([&mut sink.url]));
+        let splunks = self.splunk.iter_mut().flat_map(|sink| [&mut sink.url, &mut sink.token]);
+        webhooks.chain(chats).chain(alertmanagers).chain(splunks).for_each(|secret| secret.rebase(dir));
+        for path in self.file.iter_mut().map(|sink| &mut sink.path).chain(&mut self.ca_file) {
+            *path = dir.join(&path);
+        }
+    }
+}
