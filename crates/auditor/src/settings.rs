@@ -1,0 +1,54 @@
+//! The `[auditor]` section of the configuration.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use keytrail_files::{Secret, Span};
+use serde::Deserialize;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Where the console listens.
+    pub listen: SocketAddr,
+    /// The auditor's folder: its signing key, its own journal, scheduled reports and the default database.
+    pub dir: PathBuf,
+    /// A `postgres://` URL, or the path of an SQLite file.
+    pub database: Option<Secret>,
+    /// The certificates that PostgreSQL's is checked against, in place of the system's.
+    pub database_ca: Option<PathBuf>,
+    /// How long a log may go without an event or a checkpoint, unless it stopped.
+    pub silence: Span,
+    /// The Kafka consumer group of auditors that share a PostgreSQL store. By default it is named after the store.
+    pub group: Option<String>,
+    /// What relative paths are relative to.
+    #[serde(skip)]
+    pub(crate) base: PathBuf,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 8080).into(),
+            dir: "auditor".into(),
+            database: None,
+            database_ca: None,
+            silence: Span(Duration::from_secs(300)),
+            group: None,
+            base: PathBuf::new(),
+        }
+    }
+}
+
+impl Settings {
+    /// Makes paths relative to `dir`, the folder of the configuration file.
+    pub fn rebase(&mut self, dir: &Path) {
+        self.base = dir.to_owned();
+        for path in std::iter::once(&mut self.dir).chain(&mut self.database_ca) {
+            *path = dir.join(&path);
+        }
+        self.database.iter_mut().for_each(|database| database.rebase(dir));
+    }
+}

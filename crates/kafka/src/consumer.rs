@@ -1,0 +1,247 @@
+//! Reads the topic from positions that the caller keeps, so that they can commit together with its rows.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::{Duration, Instant};
+
+use keytrail_event::MAX_EVENT_BYTES;
+use keytrail_files::SecretError;
+use parking_lot::Mutex;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer as _, ConsumerContext};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::types::RDKafkaRespErr;
+use rdkafka::{ClientConfig, ClientContext, Message, Offset, TopicPartitionList};
+
+use crate::Settings;
+
+const MAX_BATCH_RECORDS: usize = 20_000;
+const MAX_BATCH_BYTES: usize = 12 << 20;
+/// How long a batch waits for the next fetch, while some partition is known to hold more.
+const LINGER: Duration = Duration::from_millis(20);
+const METADATA_TIMEOUT: Duration = Duration::from_secs(1);
+const FIND_PARTITIONS_EVERY: Duration = Duration::from_secs(10);
+const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
+
+/// The operator's properties may replace these.
+const DEFAULTS: [(&str, &str); 7] = [
+    ("session.timeout.ms", "10000"),
+    ("heartbeat.interval.ms", "1000"),
+    ("fetch.wait.max.ms", "100"),
+    ("fetch.queue.backoff.ms", "10"),
+    ("queued.max.messages.kbytes", "16384"),
+    ("reconnect.backoff.max.ms", "2000"),
+    ("topic.metadata.refresh.interval.ms", "10000"),
+];
+
+/// What reading every record rests on.
+const FIXED: [(&str, &str); 7] = [
+    ("enable.auto.commit", "false"),
+    ("enable.partition.eof", "true"),
+    ("auto.offset.reset", "earliest"),
+    ("allow.auto.create.topics", "false"),
+    ("partition.assignment.strategy", "range"),
+    ("group.protocol", "classic"),
+    // Otherwise anybody who may write could hide the rest of a partition behind an open transaction.
+    ("isolation.level", "read_uncommitted"),
+];
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConsumerError {
+    #[error("in kafka.properties, {0}")]
+    Secret(#[from] SecretError),
+    #[error("librdkafka does not take the property {0:?} or its value; check kafka.properties")]
+    Property(String),
+    #[error("{0}")]
+    Client(String),
+}
+
+impl From<KafkaError> for ConsumerError {
+    fn from(error: KafkaError) -> Self {
+        match error {
+            // Its text holds the value, which may be a secret.
+            KafkaError::ClientConfig(_, _, name, _) => Self::Property(name),
+            other => Self::Client(other.to_string()),
+        }
+    }
+}
+
+pub struct Consumer {
+    client: BaseConsumer<Assignment>,
+    topic: String,
+    is_member: bool,
+    find_partitions_at: Instant,
+    complain_at: Instant,
+}
+
+/// How far one of this consumer's partitions has been read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Partition {
+    /// The offset to go on from.
+    pub next: i64,
+    /// The broker had nothing more when it last answered.
+    pub at_end: bool,
+}
+
+#[derive(Default)]
+pub struct Polled {
+    /// Record values. One that is too long for an event is cut, and is still too long.
+    pub records: Vec<Vec<u8>>,
+    /// The partitions that this consumer holds now, by number.
+    pub partitions: BTreeMap<i32, Partition>,
+}
+
+#[derive(Default)]
+struct Assignment {
+    stored: Mutex<HashMap<i32, i64>>,
+    held: Mutex<BTreeMap<i32, Partition>>,
+    complaint: Mutex<Option<String>>,
+}
+
+impl Consumer {
+    /// Shares the partitions with the other members of `group`; without one, reads them all.
+    /// Does not wait for a broker.
+    pub fn new(settings: &Settings, group: Option<&str>) -> Result<Self, ConsumerError> {
+        let mut config: ClientConfig = settings.client_config()?;
+        for (name, value) in DEFAULTS {
+            if config.get(name).is_none() {
+                config.set(name, value);
+            }
+        }
+        config.extend(FIXED.map(|(name, value)| (name.to_owned(), value.to_owned())));
+        // librdkafka wants a name even from a consumer that never joins.
+        config.set("group.id", group.unwrap_or("keytrail-auditor"));
+        let client: BaseConsumer<_> = config.create_with_context(Assignment::default())?;
+        if group.is_some() {
+            client.subscribe(&[&settings.topic])?;
+        }
+        let (topic, now) = (settings.topic.clone(), Instant::now());
+        Ok(Self { client, topic, is_member: group.is_some(), find_partitions_at: now, complain_at: now })
+    }
+
+    /// Waits up to `wait` for a first record. A partition that this consumer gains is read from its offset in
+    /// `stored`, or else from its start. After an error, make a new consumer.
+    pub fn poll(&mut self, stored: HashMap<i32, i64>, wait: Duration) -> Result<Polled, ConsumerError> {
+        *self.client.context().stored.lock() = stored;
+        if !self.is_member && Instant::now() >= self.find_partitions_at {
+            self.take_new_partitions()?;
+        }
+        let (held, mut records, mut bytes) = (&self.client.context().held, Vec::new(), 0);
+        let mut timeout = wait;
+        while records.len() < MAX_BATCH_RECORDS && bytes < MAX_BATCH_BYTES {
+            match self.client.poll(timeout) {
+                None => break,
+                Some(Ok(message)) => {
+                    let value = message.payload().unwrap_or_default();
+                    let value = &value[..value.len().min(MAX_EVENT_BYTES + 1)];
+                    bytes += value.len();
+                    records.push(value.to_vec());
+                    held.lock()
+                        .insert(message.partition(), Partition { next: message.offset() + 1, at_end: false });
+                    timeout = LINGER;
+                }
+                Some(Err(KafkaError::PartitionEOF(number))) => {
+                    let mut held = held.lock();
+                    held.entry(number).and_modify(|partition| partition.at_end = true);
+                    // A steady trickle must not keep the batch open.
+                    if held.values().all(|partition| partition.at_end) {
+                        break;
+                    }
+                }
+                Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => return Err(error.into()),
+                // librdkafka retries by itself, and rejoins the group after a stall.
+                Some(Err(error)) => {
+                    self.client.context().complaint.lock().get_or_insert_with(|| error.to_string());
+                    break;
+                }
+            }
+        }
+        let partitions = held.lock().clone();
+        self.complain();
+        Ok(Polled { records, partitions })
+    }
+
+    /// Tells the group how far this member has stored, for tools that show a group's lag. Nothing reads it back.
+    pub fn publish(&self, partitions: &BTreeMap<i32, Partition>) {
+        let mut list = TopicPartitionList::new();
+        for (&number, partition) in partitions.iter().filter(|_| self.is_member) {
+            let _ = list.add_partition_offset(&self.topic, number, Offset::Offset(partition.next));
+        }
+        if list.count() > 0 {
+            let _ = self.client.commit(&list, CommitMode::Async);
+        }
+    }
+
+    fn take_new_partitions(&mut self) -> Result<(), ConsumerError> {
+        let assignment = self.client.context();
+        let mut new = TopicPartitionList::new();
+        match self.client.fetch_metadata(Some(&self.topic), METADATA_TIMEOUT) {
+            Ok(metadata) => {
+                for topic in metadata.topics() {
+                    if let Some(error) = topic.error() {
+                        *assignment.complaint.lock() = Some(RDKafkaErrorCode::from(error).to_string());
+                    }
+                    for partition in topic.partitions() {
+                        if !assignment.held.lock().contains_key(&partition.id()) {
+                            new.add_partition(&self.topic, partition.id());
+                        }
+                    }
+                }
+            }
+            Err(error) => drop(assignment.complaint.lock().get_or_insert_with(|| error.to_string())),
+        }
+        if new.count() > 0 {
+            assignment.begin(&new)?;
+            self.client.incremental_assign(&new)?;
+        }
+        let is_empty = assignment.held.lock().is_empty();
+        self.find_partitions_at =
+            Instant::now() + if is_empty { METADATA_TIMEOUT / 4 } else { FIND_PARTITIONS_EVERY };
+        Ok(())
+    }
+
+    fn complain(&mut self) {
+        let complaint = self.client.context().complaint.lock().take();
+        if let Some(why) = complaint.filter(|_| Instant::now() >= self.complain_at) {
+            tracing::warn!(topic = self.topic, why, "the topic cannot be read now; trying again");
+            self.complain_at = Instant::now() + COMPLAIN_EVERY;
+        }
+    }
+}
+
+impl Assignment {
+    /// Takes on the partitions in `list`, and writes into it where each begins.
+    fn begin(&self, list: &TopicPartitionList) -> Result<(), KafkaError> {
+        let (stored, mut held) = (self.stored.lock(), self.held.lock());
+        list.elements().iter_mut().try_for_each(|element| {
+            let next = stored.get(&element.partition()).copied().unwrap_or(0);
+            held.insert(element.partition(), Partition { next, at_end: false });
+            element.set_offset(if next == 0 { Offset::Beginning } else { Offset::Offset(next) })
+        })
+    }
+}
+
+impl ClientContext for Assignment {
+    fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
+        tracing::debug!(facility, message, "librdkafka");
+    }
+
+    fn error(&self, _: KafkaError, reason: &str) {
+        self.complaint.lock().get_or_insert_with(|| reason.to_owned());
+    }
+}
+
+impl ConsumerContext for Assignment {
+    fn rebalance(&self, client: &BaseConsumer<Self>, change: RDKafkaRespErr, list: &mut TopicPartitionList) {
+        self.held.lock().clear();
+        let result = match change {
+            RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS => {
+                self.begin(list).and_then(|()| client.assign(list))
+            }
+            _ => client.unassign(),
+        };
+        if let Err(error) = result {
+            *self.complaint.lock() = Some(error.to_string());
+        }
+    }
+}
