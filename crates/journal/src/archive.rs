@@ -1,6 +1,6 @@
 //! What happens to a segment once the writer has moved on: compression, and in the end retention.
 
-use std::io::{self, Write};
+use std::io;
 
 use jiff::Timestamp;
 use keytrail_event::Envelope;
@@ -9,17 +9,22 @@ use crate::disk::Disk;
 use crate::segment::{self, Segment};
 
 const COMPRESSION_LEVEL: i32 = 3;
+/// Each is read before it goes, and a shutdown waits for that.
+const MAX_SEGMENTS_PER_PRUNING: usize = 32;
 
 /// Compresses the oldest plain segment before the `active` one. Returns whether there was one.
-pub(crate) fn compress_one(disk: &mut impl Disk, active: u64) -> io::Result<bool> {
+pub(crate) fn compress_one(disk: &mut impl Disk, log: &str, active: u64) -> io::Result<bool> {
     let is_due = |segment: &Segment| !segment.compressed && segment.first < active;
     let Some(plain) = Segment::among(&disk.list()?).into_iter().find(is_due) else { return Ok(false) };
     let (text, compressed) = (disk.read(&plain.name())?, Segment::compressed(plain.first));
+    // The folder may have been swapped for another log's, in which this is the segment in use.
+    if segment::read_header(&text).is_some_and(|(_, name)| name != log) {
+        return Err(io::Error::other(format!("{} belongs to another log", plain.name())));
+    }
 
-    let mut encoder = zstd::Encoder::new(Vec::new(), COMPRESSION_LEVEL)?;
-    encoder.include_checksum(true)?;
-    encoder.write_all(&text)?;
-    let packed = encoder.finish()?;
+    let mut compressor = zstd::bulk::Compressor::new(COMPRESSION_LEVEL)?;
+    compressor.include_checksum(true)?;
+    let packed = compressor.compress(&text)?;
     if compressed.unpack(&packed[..])? != text {
         return Err(io::Error::other(format!("{} did not survive compression", plain.name())));
     }
@@ -33,7 +38,7 @@ pub(crate) fn compress_one(disk: &mut impl Disk, active: u64) -> io::Result<bool
 /// `relayed`. `None` if there are none.
 pub(crate) fn expired_before(disk: &impl Disk, cutoff: Timestamp, relayed: u64) -> io::Result<Option<u64>> {
     let mut new_start = None;
-    for pair in Segment::among(&disk.list()?).windows(2) {
+    for pair in Segment::among(&disk.list()?).windows(2).take(MAX_SEGMENTS_PER_PRUNING) {
         let (old, successor) = (pair[0], pair[1]);
         if !old.compressed || successor.first > relayed {
             break;

@@ -13,7 +13,10 @@ use crate::segment::{self, FORMAT_VERSION, Frame, Segment};
 /// Gives the durable events of a journal in order, one write's worth at a time. It holds one segment in memory.
 pub struct Reader {
     dir: PathBuf,
-    next: u64,
+    /// Events before this one are passed over.
+    from: u64,
+    /// The `seq` that the next frame should start with.
+    position: u64,
     /// The writer, if it is in this process and so can say what is durable.
     writer: Option<Arc<Shared>>,
     log: Option<String>,
@@ -27,15 +30,17 @@ struct OpenSegment {
     text: Vec<u8>,
     offset: u64,
     consumed: usize,
-    /// The frames so far lie before the event that was asked for.
-    began_before: bool,
+    /// The writer has moved on, so what is not a whole frame is damage and not a write in progress.
+    sealed: bool,
 }
 
 /// A frame of the open segment that has something to give.
 struct Found {
     lines: Range<usize>,
-    seqs: Range<u64>,
-    damaged: bool,
+    /// Where the frame ends in the segment's text.
+    end: usize,
+    /// `None` if it is damaged.
+    seqs: Option<Range<u64>>,
 }
 
 /// The events of one write.
@@ -60,7 +65,7 @@ impl<'a> Batch<'a> {
 impl Reader {
     /// Reads from event `seq` on, or from the oldest that is still there. The folder need not exist yet.
     pub fn new(dir: &Path, seq: u64) -> Self {
-        Self { dir: dir.to_owned(), next: seq, writer: None, log: None, current: None }
+        Self { dir: dir.to_owned(), from: seq, position: 0, writer: None, log: None, current: None }
     }
 
     /// Reads from the start of the segment that holds `seq`, which is event 0 or a checkpoint.
@@ -85,21 +90,29 @@ impl Reader {
     /// After an `InvalidData` error, which names an unreadable segment, reading goes on with the next one.
     /// If the folder comes to hold another log, every call fails with `InvalidInput`.
     pub fn next_batch(&mut self) -> io::Result<Option<Batch<'_>>> {
-        if self.writer.as_ref().is_some_and(|writer| writer.durable() <= self.next) {
+        let durable = self.writer.as_ref().map_or(u64::MAX, |writer| writer.durable());
+        if durable <= self.next() {
             return Ok(None);
         }
-        let Found { lines, seqs, damaged } = loop {
-            if let Some(found) = self.take_frame() {
+        let Found { lines, end, seqs } = loop {
+            if let Some(found) = self.find_frame() {
                 break found;
             }
             if !self.read_more()? && !self.locate()? {
                 return Ok(None);
             }
         };
-        let first = self.next.max(seqs.start);
-        self.next = seqs.end;
-        let lines = self.current.as_ref().map_or(&[][..], |open| &open.text[lines]);
-        Ok(Some(Batch { first, next: seqs.end, damaged, lines, skip: (first - seqs.start) as usize }))
+        let damaged = seqs.is_none();
+        // A damaged frame's numbers may be what changed, so the next intact frame sets the position.
+        let seqs = seqs.unwrap_or(self.next()..self.next());
+        let Some(open) = self.current.as_mut().filter(|_| seqs.end <= durable) else { return Ok(None) };
+        open.consumed = end;
+        if !damaged {
+            self.position = seqs.end;
+        }
+        let first = self.from.max(seqs.start);
+        let (lines, skip) = (&open.text[lines], (first - seqs.start) as usize);
+        Ok(Some(Batch { first, next: seqs.end, damaged, lines, skip }))
     }
 
     /// What follows the last batch and is not a whole frame: a write in progress, or one that a crash tore.
@@ -107,33 +120,39 @@ impl Reader {
         self.current.as_ref().map_or(&[], |open| &open.text[open.consumed..])
     }
 
-    fn take_frame(&mut self) -> Option<Found> {
+    fn next(&self) -> u64 {
+        self.from.max(self.position)
+    }
+
+    /// Passes over the frames before `from`, and gives the next without consuming it.
+    fn find_frame(&mut self) -> Option<Found> {
         let open = self.current.as_mut()?;
         loop {
-            let rest = &open.text[open.consumed..];
-            let frame = Frame::at_start(rest)?;
-            let (intact, lines) = (frame.intact(), open.consumed..open.consumed + frame.lines.len());
-            // Recovery will trim a torn write and give its numbers to other events.
-            if intact.is_none() && !open.segment.compressed && frame.is_torn(rest) {
-                return None;
-            }
-            open.consumed += frame.length;
-            match (intact, frame.trailer) {
-                (Some(it), _) if it.next > self.next.max(it.first) => {
-                    return Some(Found { lines, seqs: it.first..it.next, damaged: false });
+            let (start, rest) = (open.consumed, &open.text[open.consumed..]);
+            let Some(frame) = Frame::at_start(rest) else {
+                let end = open.text.len();
+                return (open.sealed && start < end).then_some(Found { lines: start..end, end, seqs: None });
+            };
+            let (lines, end) = (start..start + frame.lines.len(), start + frame.bytes.len());
+            let is_before_from =
+                self.position < self.from && frame.trailer.is_some_and(|it| it.next <= self.from);
+            match frame.intact().filter(|it| it.first >= self.position) {
+                Some(it) if is_before_from || segment::events(frame.lines).next().is_none() => {
+                    self.position = it.next
                 }
-                (Some(_), _) => {}
-                (None, Some(it)) if it.first < it.next && it.next <= self.next && open.began_before => {}
-                // Its trailer may be what changed, so the position is left for the next intact frame to set.
-                (None, _) => return Some(Found { lines, seqs: self.next..self.next, damaged: true }),
+                Some(it) => return Some(Found { lines, end, seqs: Some(it.first..it.next) }),
+                // Recovery will trim a torn write and give its numbers to other events.
+                None if !open.sealed && frame.is_torn(rest) => return None,
+                None if is_before_from => {}
+                None => return Some(Found { lines, end, seqs: None }),
             }
-            open.began_before &= intact.is_none_or(|it| it.next < self.next);
+            open.consumed = end;
         }
     }
 
     /// Whether the open segment has more than was read, or other bytes in place of an unfinished write.
     fn read_more(&mut self) -> io::Result<bool> {
-        let Some(open) = self.current.as_mut().filter(|open| !open.segment.compressed) else {
+        let Some(open) = self.current.as_mut().filter(|open| !open.sealed && !open.segment.compressed) else {
             return Ok(false);
         };
         let offset = open.file.seek(SeekFrom::Start(open.offset + open.consumed as u64))?;
@@ -158,6 +177,9 @@ impl Reader {
                 return Ok(true);
             }
             let Some(segment) = self.choose(&listed) else { return Ok(false) };
+            if self.current.as_mut().is_some_and(|open| open.seal_before(segment)) {
+                return Ok(true);
+            }
             match File::open(self.dir.join(segment.name())) {
                 Ok(file) => return self.enter(segment, file).map(|()| true),
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
@@ -167,12 +189,13 @@ impl Reader {
         Err(io::Error::other("its segments keep disappearing"))
     }
 
+    /// The open segment's successor or, if its file was replaced before we had all of it, the new file.
     fn choose(&self, listed: &[Segment]) -> Option<Segment> {
-        let holding_next = listed.iter().rfind(|segment| segment.first <= self.next).or(listed.first());
-        let Some(open) = &self.current else { return holding_next.copied() };
-        let successor = listed.iter().find(|segment| segment.first > open.segment.first);
+        let holding_next = listed.iter().rfind(|segment| segment.first <= self.next());
+        let Some(open) = &self.current else { return holding_next.or(listed.first()).copied() };
         let is_replaced = || !disk::is_at(&open.file, &self.dir.join(open.segment.name()));
-        successor.or_else(|| holding_next.filter(|_| is_replaced())).copied()
+        let replacement = holding_next.filter(|it| it.first <= open.segment.first && is_replaced());
+        replacement.or_else(|| listed.iter().find(|segment| segment.first > open.segment.first)).copied()
     }
 
     fn enter(&mut self, segment: Segment, file: File) -> io::Result<()> {
@@ -193,11 +216,26 @@ impl Reader {
             _ => {}
         }
         let (text, error) = text.map_or_else(|error| (Vec::new(), Some(error)), |text| (text, None));
-        let began_before = segment.first < self.next;
-        self.current = Some(OpenSegment { segment, file, text, offset: 0, consumed: 0, began_before });
+        if self.current.as_ref().is_some_and(|open| segment.first <= open.segment.first) {
+            (self.from, self.position) = (self.next(), 0);
+        }
+        self.position = self.position.max(segment.first);
+        self.current = Some(OpenSegment { segment, file, text, offset: 0, consumed: 0, sealed: false });
         error.map_or(Ok(()), |error| {
             Err(io::Error::new(ErrorKind::InvalidData, format!("{} is unreadable: {error}", segment.name())))
         })
+    }
+}
+
+impl OpenSegment {
+    /// Returns whether bytes are left that must be given before going on to `next`.
+    fn seal_before(&mut self, next: Segment) -> bool {
+        self.sealed = next.first > self.segment.first;
+        let has_rest = self.sealed && self.consumed < self.text.len();
+        if has_rest && !self.text.ends_with(b"\n") {
+            self.text.push(b'\n');
+        }
+        has_rest
     }
 }
 

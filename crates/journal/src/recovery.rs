@@ -125,7 +125,7 @@ fn scan(segment: Segment, text: &[u8], signer: &Signer, now: Timestamp) -> Resul
     let (mut last_frame_start, mut end, mut next) = (0, 0, segment.first);
     while let Some(frame) = Frame::at_start(&text[end..]) {
         let Some(trailer) = frame.intact().filter(|trailer| trailer.first == next) else { break };
-        (last_frame_start, end, next) = (end, end + frame.length, trailer.next);
+        (last_frame_start, end, next) = (end, end + frame.bytes.len(), trailer.next);
     }
     // The first frame is synced before the file gets its name, so it cannot be torn.
     let tail = &text[end..];

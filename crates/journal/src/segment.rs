@@ -4,7 +4,7 @@
 //! ```text
 //! #keytrail-journal 1 kacls.example.com/5f2c9a1e0b7d4c63
 //! {"v":1,"log":…}
-//! #commit <first seq> <events> <bytes before this line> <their CRC-32>
+//! #commit <first seq> <events> <bytes before this line> <CRC-32 of the frame up to here>
 //! ```
 //!
 //! Checksums only tell an unfinished write from a finished one. Checkpoints are what resist tampering.
@@ -76,9 +76,9 @@ pub(crate) fn read_header(segment: &[u8]) -> Option<(u32, &str)> {
 
 /// Ends the frame whose lines are all of `bytes`.
 pub(crate) fn close_frame(bytes: &mut Vec<u8>, first: u64, count: u64) {
-    let (length, checksum) = (bytes.len(), crc32fast::hash(bytes));
     // Writing to a vector cannot fail.
-    let _ = writeln!(bytes, "{}{first} {count} {length} {checksum:08x}", &TRAILER[1..]);
+    let _ = write!(bytes, "{}{first} {count} {} ", &TRAILER[1..], bytes.len());
+    let _ = writeln!(bytes, "{:08x}", crc32fast::hash(bytes));
 }
 
 pub(crate) struct Frame<'a> {
@@ -87,7 +87,7 @@ pub(crate) struct Frame<'a> {
     /// `None` if it is garbled.
     pub(crate) trailer: Option<Trailer>,
     /// With the trailer.
-    pub(crate) length: usize,
+    pub(crate) bytes: &'a [u8],
 }
 
 #[derive(Clone, Copy)]
@@ -107,18 +107,19 @@ impl<'a> Frame<'a> {
         Some(Self {
             lines: &bytes[..=last_line_end],
             trailer: Trailer::parse(fields),
-            length: last_line_end + TRAILER.len() + fields.len() + 1,
+            bytes: &bytes[..=last_line_end + TRAILER.len() + fields.len()],
         })
     }
 
     /// The trailer, if the frame is as it was written.
     pub(crate) fn intact(&self) -> Option<Trailer> {
-        self.trailer.filter(|it| it.length == self.lines.len() && it.checksum == crc32fast::hash(self.lines))
+        let (covered, _) = self.bytes.split_last_chunk::<{ "00000000\n".len() }>()?;
+        self.trailer.filter(|it| it.length == self.lines.len() && it.checksum == crc32fast::hash(covered))
     }
 
     /// Whether this frame, which `rest` of a segment starts with, is its last and has the holes of a power cut.
     pub(crate) fn is_torn(&self, rest: &[u8]) -> bool {
-        let (frame, after) = rest.split_at(self.length);
+        let (frame, after) = rest.split_at(self.bytes.len());
         let is_one_frame = self.trailer.is_none_or(|trailer| trailer.length == self.lines.len());
         is_one_frame && frame.contains(&0) && after.iter().all(|&byte| byte == 0)
     }
@@ -144,5 +145,6 @@ pub(crate) fn events(mut lines: &[u8]) -> impl Iterator<Item = &[u8]> {
         lines = &rest[1..];
         Some(line)
     };
-    std::iter::from_fn(next_line).filter(|line| !line.starts_with(b"#"))
+    std::iter::from_fn(next_line)
+        .filter(|line| !line.starts_with(HEADER.as_bytes()) && !line.starts_with(&TRAILER.as_bytes()[1..]))
 }

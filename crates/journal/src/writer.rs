@@ -21,11 +21,11 @@ const MAX_EVENTS_PER_WRITE: usize = 1024;
 
 pub(crate) fn write_until_closed(shared: &Shared, log: Log<Folder>, heartbeat: Duration) {
     let sign_at = Instant::now() + if log.head().uncovered > 0 { Duration::ZERO } else { heartbeat };
-    let mut writer = Writer { shared, log, heartbeat, sign_at };
-    while let Err(error) = writer.serve() {
-        if !writer.outlast(&error) {
-            break;
-        }
+    let mut writer = Writer { shared, log, heartbeat, sign_at, had_last_try: false };
+    let mut result = writer.serve();
+    while let Err(error) = result {
+        let Some(outage) = writer.outlast(&error) else { return };
+        result = writer.write(|log, now| log.append_body(outage, now)).and_then(|_| writer.serve());
     }
 }
 
@@ -35,6 +35,8 @@ struct Writer<'a> {
     heartbeat: Duration,
     /// On the monotonic clock, so that a step of the wall clock delays no checkpoint.
     sign_at: Instant,
+    /// A closing journal gets one repair, so that a bad disk cannot hold up the shutdown.
+    had_last_try: bool,
 }
 
 impl Writer<'_> {
@@ -107,36 +109,29 @@ impl Writer<'_> {
         result
     }
 
-    /// Refuses callers until the disk works again, and records the outage. Returns false if closed first.
-    fn outlast(&mut self, error: &io::Error) -> bool {
-        tracing::error!(%error, dir = %self.shared.dir.display(), "the journal cannot be written: no key is released");
-        let (first, end) = (self.shared.durable(), self.log.head().tree.size());
-        let mut record = Some(Resumed {
-            since: Timestamp::now(),
-            detail: clip(error.to_string(), 1024),
-            refused: 0,
-            unreleased: (end > first).then(|| SeqRange { first, last: end - 1 }),
-        });
+    /// Refuses callers until the disk works again, and gives the record of the outage. `None` if closed first.
+    fn outlast(&mut self, error: &io::Error) -> Option<Resumed> {
+        let dir = self.shared.dir.display();
+        tracing::error!(%error, %dir, "the journal cannot be written: no key is released");
+        let (since, first, end) = (Timestamp::now(), self.shared.durable(), self.log.head().tree.size());
         self.refuse_waiting(error);
-        let shared = self.shared;
-        loop {
-            let repaired = self.write(|log, now| {
-                log.repair()?;
-                // Once handed to the log it is part of the unfinished write, so it is offered only once.
-                let Some(record) = record.take() else { return Ok(()) };
-                let refused = std::mem::take(&mut shared.state.lock().refused);
-                log.append_body(Resumed { refused, ..record }, now).map(drop)
-            });
-            if repaired.is_ok() {
+        while !self.had_last_try {
+            let mut state = self.shared.state.lock();
+            self.shared.wake_writer.wait_while_for(&mut state, |state| !state.closing, RETRY_EVERY);
+            self.had_last_try = state.closing;
+            drop(state);
+            if self.write(|log, _| log.repair()).is_ok() {
                 tracing::info!("the journal can be written again");
-                return true;
+                return Some(Resumed {
+                    since,
+                    detail: clip(error.to_string(), 1024),
+                    // Callers are queued again by now, so the count is final.
+                    refused: std::mem::take(&mut self.shared.state.lock().refused),
+                    unreleased: (end > first).then(|| SeqRange { first, last: end - 1 }),
+                });
             }
-            let mut state = shared.state.lock();
-            if state.closing {
-                return false;
-            }
-            shared.wake_writer.wait_while_for(&mut state, |state| !state.closing, RETRY_EVERY);
         }
+        None
     }
 
     fn refuse_waiting(&self, error: &io::Error) {
@@ -173,16 +168,15 @@ pub(crate) fn archive_until_closed(shared: &Shared, retention: Option<Duration>)
 }
 
 fn tidy(shared: &Shared, folder: &mut Folder, active: u64, retention: Option<Duration>) -> io::Result<()> {
-    while archive::compress_one(folder, active)? {
-        if shared.state.lock().closing {
-            return Ok(());
-        }
-    }
+    let is_open = || !shared.state.lock().closing;
+    while is_open() && archive::compress_one(folder, &shared.name, active)? {}
     let Some(cutoff) = retention.and_then(|keep| Timestamp::now().checked_sub(keep).ok()) else {
         return Ok(());
     };
     let relayed = *shared.relayed.borrow();
-    if let Some(before) = archive::expired_before(folder, cutoff, relayed)? {
+    while is_open()
+        && let Some(before) = archive::expired_before(folder, cutoff, relayed)?
+    {
         // On record first, so that no crash can leave a removal unexplained.
         shared.submit_and_wait(Pruned { before }.into()).map_err(io::Error::other)?;
         archive::remove_before(folder, before)?;

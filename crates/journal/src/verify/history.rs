@@ -26,6 +26,10 @@ impl Mark {
         self.0[..16] == other.0[..16]
     }
 
+    pub(super) fn signs_a_root(&self) -> bool {
+        self.0[16..] != [0; 16]
+    }
+
     pub(super) fn same_root(&self, other: &Self) -> bool {
         self.0[16..] == other.0[16..]
     }

@@ -25,6 +25,12 @@ pub(super) struct LogCheck {
     link: Option<Link>,
     /// The first event since `unproven_from` that its successor does not link to.
     broken_link: Option<u64>,
+    /// Events before the first checkpoint of a log that begins in the middle have no root to be compared with.
+    /// Their links vouch for them, if every event has one and a second checkpoint covers the last link.
+    lacks_a_link: bool,
+    /// What the events since the last checkpoint say. It counts once it is signed.
+    pruned_before: Option<u64>,
+    stopped: bool,
     /// Events beyond `next`. Only a valid checkpoint moves `next` there, so that one forged number cannot make
     /// the rest of the log look late.
     detached: Vec<Range<u64>>,
@@ -46,6 +52,9 @@ impl LogCheck {
             unproven_from: 0,
             link: None,
             broken_link: None,
+            lacks_a_link: false,
+            pruned_before: None,
+            stopped: false,
             detached: Vec::new(),
             rival_from: None,
             history: History::default(),
@@ -71,7 +80,8 @@ impl LogCheck {
         let signed = if event.is_checkpoint() { self.open_checkpoint(seq, line, trusted) } else { None };
         let mark = Mark::new(&leaf, signed.as_ref().map(Tree::root).as_ref());
         if seq < next {
-            self.rival(seq, signed.is_some() && earlier.is_some_and(|earlier| !earlier.same_root(&mark)));
+            let is_fork = signed.is_some() && earlier.is_some_and(|it| self.contradicts(seq, &it, &mark));
+            self.rival(seq, is_fork);
             return Ok(());
         }
         if seq > next && signed.is_none() {
@@ -79,9 +89,12 @@ impl LogCheck {
             return Ok(());
         }
 
-        if seq == next && !event.prev.is_empty() && self.link.is_some_and(|link| link.as_str() != event.prev)
-        {
-            self.broken_link.get_or_insert(seq - 1);
+        match self.link.filter(|_| seq == next) {
+            Some(_) if event.prev.is_empty() => self.lacks_a_link |= self.tree.is_none(),
+            Some(link) if link.as_str() != event.prev => {
+                self.broken_link = self.broken_link.or(Some(seq - 1))
+            }
+            _ => {}
         }
         match signed {
             Some(tree) => self.reach_checkpoint(next, tree),
@@ -104,6 +117,13 @@ impl LogCheck {
             Some(_) => self.report.uncovered = inclusive(self.report.signed_size + 1..end),
             None => {}
         }
+        if let Some(events) =
+            self.report.unanchored.filter(|_| self.lacks_a_link || self.report.checkpoints < 2)
+        {
+            let why = "they come before the first checkpoint, and no signed link leads back to them";
+            self.problem(Fault::Unsigned, events.first..events.last + 1, Some(why.into()));
+        }
+        self.report.stopped &= self.report.uncovered.is_none();
         while let Some(kept) = self.kept.pop() {
             let fault = if kept.size > end { Fault::CutTail } else { Fault::KeptTooOld };
             self.problem(fault, end.min(kept.size - 1)..kept.size, None);
@@ -140,17 +160,18 @@ impl LogCheck {
         }
         self.report_broken_link(seq + 1);
         self.report.checkpoints += 1;
+        (self.report.pruned_before, self.report.stopped) = (self.pruned_before, self.stopped);
         (self.report.signed_size, self.unproven_from) = (seq, seq);
         self.tree = Some(signed);
         self.compare_kept();
     }
 
     fn read_life_event(&mut self, event: &Envelope<'_>, line: &[u8]) {
-        self.report.stopped = event.kind == "service.stopped";
+        self.stopped = event.kind == "service.stopped";
         if event.kind == "log.pruned"
             && let Ok(Body::Pruned(pruned)) = Event::parse(line).map(|event| event.body)
         {
-            self.report.pruned_before = Some(pruned.before);
+            self.pruned_before = Some(pruned.before);
         }
     }
 
@@ -160,8 +181,8 @@ impl LogCheck {
             tree.push(leaf);
             self.compare_kept();
         }
-        // The log has reached a place that a record took out of turn.
-        if let Some(index) = self.detached.iter().position(|run| run.start <= seq) {
+        // The log has reached a place that a record took out of turn. So a run always lies beyond a gap.
+        while let Some(index) = self.detached.iter().position(|run| run.start <= seq + 1) {
             let run = self.detached.remove(index);
             self.problem(Fault::Insertion, run, Some("out of order".into()));
         }
@@ -182,6 +203,16 @@ impl LogCheck {
                 self.problem(Fault::Rewrite, 0..size, None);
             }
         }
+    }
+
+    /// Whether the key signed both the checkpoint `rival` at `seq` and another history, which has `earlier` there.
+    /// A forged record in a checkpoint's place must not make the key's holder look guilty.
+    fn contradicts(&self, seq: u64, earlier: &Mark, rival: &Mark) -> bool {
+        if earlier.signs_a_root() {
+            return !earlier.same_root(rival);
+        }
+        let is_in_doubt = |it: &Problem| it.fault != Fault::Insertion && it.fault != Fault::Fork;
+        seq < self.report.signed_size && !self.report.problems.iter().any(is_in_doubt)
     }
 
     fn rival(&mut self, seq: u64, signs_another_history: bool) {

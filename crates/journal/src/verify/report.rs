@@ -37,11 +37,11 @@ pub struct LogReport {
     /// Events that came again, byte for byte.
     pub repeats: u64,
     /// Events before the first checkpoint of a log whose start is not in the trail. No root can be rebuilt
-    /// for them; only their links were checked.
+    /// for them, so their links were followed back from a signed event.
     pub unanchored: Option<SeqRange>,
     /// The last events, which no checkpoint covers yet.
     pub uncovered: Option<SeqRange>,
-    /// The log says that retention removed the events before this one.
+    /// A signed event says that retention removed the events before this one.
     pub pruned_before: Option<u64>,
     /// The log ends with a clean stop.
     pub stopped: bool,
@@ -50,6 +50,13 @@ pub struct LogReport {
     pub problems: Vec<Problem>,
     /// Problems past the number that is listed.
     pub more_problems: u64,
+}
+
+impl LogReport {
+    /// Whether the trail has this log from event 0, or from where a signed pruning explains.
+    pub fn has_its_start(&self) -> bool {
+        self.events.is_some_and(|events| events.first <= self.pruned_before.unwrap_or(0))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -87,7 +94,7 @@ impl fmt::Display for Problem {
             }
             Fault::Fork => ("fork", "the key's holder signed two different histories"),
             Fault::BadCheckpoint => ("bad checkpoint", "not valid"),
-            Fault::Unsigned => ("unsigned", "no valid checkpoint vouches for this log"),
+            Fault::Unsigned => ("unsigned", "no valid checkpoint vouches for them"),
             Fault::CutTail => ("cut tail", "covered by the kept checkpoint, and missing here"),
             Fault::Rewrite => ("rewrite", "not the history that the kept checkpoint signed"),
             Fault::KeptTooOld => {

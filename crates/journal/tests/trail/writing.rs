@@ -1,0 +1,228 @@
+//! Committing, signing, recovering and archiving.
+
+use std::time::Duration;
+use std::{fs, thread};
+
+use keytrail_event::Body;
+use keytrail_journal::{CommitError, Journal, OpenError, Position, Signer};
+use keytrail_testbed::eventually;
+
+use crate::{Folder, decide, decision, parse};
+
+fn refusal(folder: &Folder) -> String {
+    folder.try_open().err().expect("the journal opened").to_string()
+}
+
+#[test]
+fn each_receipt_names_its_own_event_among_many_callers() {
+    let folder = Folder::new();
+    let journal = folder.open();
+    let commit_from = |first: usize| {
+        let commit = |number| (journal.commit_blocking(decision(number)).unwrap().seq(), number);
+        (first..first + 25).map(commit).collect::<Vec<_>>()
+    };
+    let receipts: Vec<_> = thread::scope(|scope| {
+        let callers: Vec<_> = (0..8).map(|caller| scope.spawn(move || commit_from(100 * caller))).collect();
+        callers.into_iter().flat_map(|caller| caller.join().unwrap()).collect()
+    });
+    journal.close().unwrap();
+
+    let bodies = folder.bodies();
+    assert!(receipts.iter().all(|&(seq, number)| bodies[seq as usize] == decision(number)));
+    let report = folder.verify();
+    assert!(report.is_whole() && report.logs[0].stopped && report.logs[0].uncovered.is_none());
+    assert_eq!(journal.commit_blocking(decision(0)).unwrap_err(), CommitError::Closed);
+}
+
+#[test]
+fn a_caller_that_gives_up_does_not_take_its_event_back() {
+    let folder = Folder::new();
+    drop(folder.open().commit(decision(7)));
+    assert_eq!(folder.bodies()[0], decision(7));
+}
+
+#[test]
+fn a_checkpoint_follows_activity_and_an_idle_log_keeps_signing() {
+    let mut folder = Folder::with_one_segment();
+    folder.options.heartbeat = Duration::from_secs(86_400);
+    let journal = folder.open();
+    decide(&journal, 1);
+    eventually("a checkpoint", || matches!(folder.bodies()[..], [_, Body::Checkpoint(_)]).then_some(()));
+    drop(journal);
+
+    folder.options.heartbeat = Duration::from_millis(10);
+    let _journal = folder.open();
+    eventually("heartbeats", || (folder.verify().logs[0].checkpoints > 5).then_some(()));
+}
+
+#[test]
+fn a_second_writer_is_refused_until_the_first_has_closed() {
+    let folder = Folder::new();
+    let first = folder.open();
+    assert!(matches!(folder.try_open(), Err(OpenError::Locked)));
+    first.close().unwrap();
+    assert_eq!(folder.open().name(), first.name());
+    assert!(!folder.bodies().iter().any(|body| matches!(body, Body::Recovered(_))));
+}
+
+#[test]
+fn an_unfinished_write_is_trimmed_kept_and_recorded() {
+    let running = Folder::with_one_segment();
+    let journal = running.open();
+    decide(&journal, 3);
+    for tail in ["{\"v\":1,\"log\":\"kac", "{\"v\":1,\0\0\0\0}\n#commit 3 1 13 00000000\n", "\0\0\0\0"] {
+        let crashed = Folder::copy_of(&running.path);
+        let before = crashed.lines();
+        crashed.edit(|text| text + tail);
+        assert_eq!(crashed.lines(), before);
+
+        drop(crashed.open());
+        let Body::Recovered(recovered) = &crashed.bodies()[before.len()] else { panic!("no record") };
+        assert_eq!(recovered.trimmed_bytes, tail.len() as u64);
+        assert_eq!(fs::read_to_string(&crashed.files(".trimmed")[0]).unwrap(), tail);
+        assert!(crashed.verify().is_whole());
+    }
+}
+
+#[test]
+fn damage_to_acknowledged_events_stops_the_start_and_is_left_as_it_is() {
+    let original = Folder::with_one_segment().fill(3);
+    let damages: [fn(String) -> String; 5] = [
+        |text| text.replace("user1@", "user9@"),
+        |text| text.replace("user1@", "\0\0\0\0\0\0"),
+        |text| text.replace("#commit 1 1", "#commit 7 1"),
+        |text| text.replace("log.checkpoint", "log.checkpoinT"),
+        |text| text.replace('\n', "\r\n"),
+    ];
+    for damage in damages {
+        let folder = Folder::copy_of(&original.path);
+        folder.edit(damage);
+        let before = fs::read(&folder.files(".log")[0]).unwrap();
+        assert!(refusal(&folder).contains("damaged"));
+        assert_eq!(fs::read(&folder.files(".log")[0]).unwrap(), before);
+    }
+}
+
+#[test]
+fn an_edit_with_mended_checksums_is_not_signed() {
+    let folder = Folder::with_one_segment().fill(3);
+    folder.edit(|text| mend_checksums(&text.replace("user1@", "user9@")));
+    assert!(refusal(&folder).contains("not the ones that were signed"));
+}
+
+#[test]
+fn another_key_a_later_format_and_a_rollback_each_stop_the_start() {
+    let mut folder = Folder::with_one_segment().fill(3);
+    let stranger = Signer::from_seed("kacls.example.com", &[2; 32]).unwrap();
+    let error = Journal::open(&folder.path, stranger.into(), folder.options.clone()).err().unwrap();
+    assert!(error.to_string().contains("does not fit this keyring"));
+
+    folder.options.relayed = Some(Position { log: parse(&folder.lines()[0]).log, next: 100 });
+    assert!(refusal(&folder).contains("100 were already relayed"));
+
+    folder.edit(|text| text.replace("#keytrail-journal 1", "#keytrail-journal 2"));
+    assert!(matches!(folder.try_open(), Err(OpenError::TooNew(2))));
+}
+
+#[test]
+fn a_clock_that_steps_back_is_recorded_and_the_log_goes_on() {
+    let running = Folder::with_one_segment();
+    let journal = running.open();
+    decide(&journal, 1);
+    // The first event, as if the clock had been a century ahead.
+    let folder = Folder::copy_of(&running.path);
+    folder.edit(|text| {
+        let first_frames: String = text.split_inclusive('\n').take(4).collect();
+        mend_checksums(&first_frames.replace("\"time\":\"20", "\"time\":\"21"))
+    });
+
+    let events: Vec<_> = folder.fill(2).lines().iter().map(|line| parse(line)).collect();
+    assert!(matches!(&events[1].body, Body::ClockStepped(step) if step.from == events[0].time));
+    assert!(events[1].time < events[0].time && events[1..].is_sorted_by_key(|event| event.time));
+}
+
+/// Known fault 12.
+#[test]
+fn a_deleted_or_replaced_file_or_folder_is_noticed_and_put_back() {
+    let mishaps: [fn(&Folder); 3] = [
+        |folder| fs::remove_file(&folder.files(".log")[0]).unwrap(),
+        |folder| {
+            fs::write(folder.path.join("new"), "").unwrap();
+            fs::rename(folder.path.join("new"), &folder.files(".log")[0]).unwrap();
+        },
+        |folder| fs::remove_dir_all(&folder.path).unwrap(),
+    ];
+    for mishap in mishaps {
+        let folder = Folder::with_one_segment();
+        let journal = folder.open();
+        decide(&journal, 2);
+        mishap(&folder);
+        let mut refused = 0;
+        let receipt = eventually("the journal to come back", || {
+            journal.commit_blocking(decision(9)).inspect_err(|_| refused += 1).ok()
+        });
+        journal.close().unwrap();
+
+        let bodies = folder.bodies();
+        assert_eq!((&bodies[0], &bodies[receipt.seq() as usize]), (&decision(0), &decision(9)));
+        let outage =
+            bodies.iter().find_map(|body| if let Body::Resumed(it) = body { Some(it) } else { None });
+        let unreleased =
+            outage.unwrap().unreleased.map_or(0..0, |it| it.first as usize..it.last as usize + 1);
+        let late = bodies[unreleased].iter().filter(|body| **body == decision(9)).count() as u64;
+        assert_eq!(outage.unwrap().refused + late, refused);
+        assert!(folder.verify().is_whole());
+    }
+}
+
+#[test]
+fn a_file_that_was_cut_short_is_never_written_past() {
+    let folder = Folder::with_one_segment();
+    let journal = folder.open();
+    decide(&journal, 2);
+    folder.edit(|_| String::new());
+    assert!(journal.commit_blocking(decision(2)).unwrap_err().to_string().contains("cut short"));
+    assert!(journal.status().fault.is_some() && journal.close().is_err());
+}
+
+#[test]
+fn retention_removes_only_what_is_old_and_relayed_and_says_so() {
+    let mut folder = Folder::new().fill(60);
+    let all = folder.lines();
+    let (log, relayed) = (parse(&all[0]).log, 30);
+    folder.options.relayed = Some(Position { log, next: relayed });
+    folder.options.retention = Some(Duration::from_secs(86_400));
+    let journal = folder.open();
+    // Another segment is compressed only after the archiver has considered retention once.
+    for _ in 0..2 {
+        decide(&journal, 20);
+        eventually("compression", || (folder.files(".log").len() == 1).then_some(()));
+    }
+    drop(journal);
+    assert_eq!(folder.lines()[..all.len()], all);
+
+    folder.options.retention = Some(Duration::ZERO);
+    let journal = folder.open();
+    eventually("a pruning", || (parse(&folder.lines()[0]).seq > 0).then_some(()));
+    drop(journal);
+
+    let report = folder.verify();
+    let start = report.logs[0].events.unwrap().first;
+    assert!(report.is_whole() && report.logs[0].has_its_start());
+    assert_eq!(report.logs[0].pruned_before, Some(start));
+    assert!((relayed - 12..=relayed).contains(&start), "{start}");
+}
+
+/// As someone would who knows the format. The lengths of the lines must not have changed.
+fn mend_checksums(segment: &str) -> String {
+    let (mut mended, mut frame_start) = (String::new(), 0);
+    for line in segment.split_inclusive('\n') {
+        mended += line;
+        if line.starts_with("#commit") {
+            mended.truncate(mended.len() - "00000000\n".len());
+            mended += &format!("{:08x}\n", crc32fast::hash(&mended.as_bytes()[frame_start..]));
+            frame_start = mended.len();
+        }
+    }
+    mended
+}
