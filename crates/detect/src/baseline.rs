@@ -92,7 +92,7 @@ impl Meter {
 
     /// The median of the earlier active days.
     pub(crate) fn usual_day(&self, cx: &Context<'_>, baseline: Baseline) -> Option<Usual> {
-        let count = quantile(self.history(cx).iter().map(|day| day.count), 50)?;
+        let count = median(self.history(cx).iter().map(|day| day.count))?;
         Some(Usual { count, seconds: DAY as u64, baseline })
     }
 
@@ -100,14 +100,16 @@ impl Meter {
     pub(crate) fn day_limit(&self, cx: &Context<'_>, min: Count, factor: Factor, peers: &Peers) -> Limit {
         let counts = self.history(cx).iter().map(|day| day.count);
         let floor = min.0.max(clear_of(repeated_high(counts)));
-        let own = self.usual_day(cx, Baseline::Person);
+        // One day is no habit.
+        let own = self.usual_day(cx, Baseline::Person).filter(|_| self.history(cx).len() > 1);
         let floor = floor.max(own.map_or(0, |own| factor.times(own.count)));
         if self.is_established(cx) {
             return Limit { count: floor, usual: own };
         }
-        match peers.quantile(50, |(count, _)| count) {
-            Some(count) => Limit {
-                count: floor.max(factor.times(count)),
+        let [usual, busy] = [50, 95].map(|percent| peers.percentile(percent, |(count, _)| count));
+        match usual.zip(busy) {
+            Some((count, busy)) => Limit {
+                count: floor.max(factor.times(count)).max(clear_of(busy)),
                 usual: Some(Usual { count, seconds: DAY as u64, baseline: Baseline::Organisation }),
             },
             // In a deployment's first days, a busy organisation must not look like a crowd of thieves.
@@ -115,7 +117,8 @@ impl Meter {
         }
     }
 
-    /// The limit for a burst window. A habit, such as a nightly job, raises it only around its own hours.
+    /// The limit for a burst window. A habit is what somebody does on most days, such as a nightly job, and it
+    /// raises the limit only around its own hours.
     pub(crate) fn burst_limit(&self, cx: &Context<'_>, peers: &Peers) -> Limit {
         let (burst, history) = (cx.settings.burst, self.history(cx));
         let all_hours = history.iter().fold(0, |hours, day| hours | day.busy_hours);
@@ -123,16 +126,13 @@ impl Meter {
             SCATTERED_HOURS.. => all_hours,
             _ => [23, 0, 1].iter().fold(0, |hours, step| hours | 1 << ((hour(cx.second()) + step) % 24)),
         };
-        let habit =
-            repeated_high(history.iter().filter(|day| day.busy_hours & near != 0).map(|day| day.peak));
-        let usual = if habit > 0 {
-            Some((habit, Baseline::Person))
-        } else if self.is_established(cx) {
-            let calm_days = history.iter().filter(|day| day.busy_hours == 0);
-            quantile(calm_days.map(|day| day.peak), 50).map(|peak| (peak, Baseline::Person))
-        } else {
-            peers.quantile(50, |(_, peak)| peak).map(|peak| (peak, Baseline::Organisation))
-        };
+        let is_busy_elsewhen = |day: &Day| day.busy_hours != 0 && day.busy_hours & near == 0;
+        let own = median(history.iter().map(|day| if is_busy_elsewhen(day) { 0 } else { day.peak }));
+        // One day is no habit.
+        let own = own.filter(|_| history.len() > 1).map(|peak| (peak, Baseline::Person));
+        let peers = (!self.is_established(cx)).then(|| peers.percentile(50, |(_, peak)| peak)).flatten();
+        let usual = own.into_iter().chain(peers.map(|peak| (peak, Baseline::Organisation)));
+        let usual = usual.max_by_key(|&(peak, _)| peak);
         Limit {
             count: burst.min.0.max(usual.map_or(0, |(peak, _)| burst.factor.times(peak))),
             usual: usual.map(|(count, baseline)| Usual { count, seconds: burst.window.0 as u64, baseline }),
@@ -162,8 +162,8 @@ impl Peers {
         self.0.push_back((count, peak));
     }
 
-    fn quantile(&self, percent: usize, measure: impl Fn((u32, u32)) -> u32) -> Option<u64> {
-        (self.0.len() >= MIN_PEER_DAYS).then(|| quantile(self.0.iter().copied().map(measure), percent))?
+    fn percentile(&self, percent: usize, measure: impl Fn((u32, u32)) -> u32) -> Option<u64> {
+        (self.0.len() >= MIN_PEER_DAYS).then(|| percentile(percent, self.0.iter().copied().map(measure)))?
     }
 }
 
@@ -193,7 +193,11 @@ fn hour(second: i64) -> u32 {
     (second.rem_euclid(DAY) / HOUR) as u32
 }
 
-fn quantile(values: impl Iterator<Item = u32>, percent: usize) -> Option<u64> {
+fn median(values: impl Iterator<Item = u32>) -> Option<u64> {
+    percentile(50, values)
+}
+
+fn percentile(percent: usize, values: impl Iterator<Item = u32>) -> Option<u64> {
     let mut values: Vec<_> = values.collect();
     let rank = values.len().checked_sub(1)? * percent / 100;
     Some((*values.select_nth_unstable(rank).1).into())

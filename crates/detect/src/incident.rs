@@ -9,7 +9,8 @@ use keytrail_event::Event;
 use serde::{Deserialize, Serialize};
 
 use crate::baseline::Limit;
-use crate::settings::{Count, HOUR};
+use crate::rules::BURST;
+use crate::settings::{Count, DAY, HOUR};
 use crate::tally::{Tally, Window};
 use crate::{Evidence, Finding, Rule, Settings};
 
@@ -18,6 +19,9 @@ const MAX_OPEN_INCIDENTS: usize = 64;
 const ESCALATION_FACTOR: u64 = 10;
 /// Growth is news once the count has doubled and risen by at least this much.
 const MIN_GROWTH: u64 = 10;
+/// A burst that comes again at the same time of day is a scheduled job, and one matter to settle. This spans a
+/// weekend.
+const REPEAT_WITHIN: i64 = 3 * DAY + 2 * HOUR;
 
 /// Findings that were not taken yet, by id and revision.
 pub(crate) type Raised = BTreeMap<(String, u32), Arc<Finding>>;
@@ -139,8 +143,9 @@ impl Incidents {
 
     /// Drops the incidents that no event can add to any more.
     pub(crate) fn expire(&mut self, cx: &Context<'_>) {
-        let horizon = cx.second() - cx.settings.quiet.0 - cx.settings.lateness.0;
-        self.0.retain(|incident| incident.finding.last_seen.as_second() >= horizon);
+        let horizon = cx.second() - cx.settings.lateness.0;
+        self.0
+            .retain(|incident| incident.finding.last_seen.as_second() + incident.longest_wait(cx) >= horizon);
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -181,9 +186,15 @@ impl Incident {
     }
 
     fn reaches(&self, cx: &Context<'_>) -> bool {
-        let (finding, quiet) = (&self.finding, cx.settings.quiet.0);
-        (finding.first_seen.as_second() - quiet..=finding.last_seen.as_second() + quiet)
-            .contains(&cx.second())
+        let (finding, now, quiet) = (&self.finding, cx.second(), cx.settings.quiet.0);
+        let time_of_day = (now - finding.time.as_second() + HOUR).rem_euclid(DAY);
+        let wait = if time_of_day <= 2 * HOUR { self.longest_wait(cx) } else { quiet };
+        let (first, last) = (finding.first_seen.as_second(), finding.last_seen.as_second());
+        (first - quiet..=last + wait).contains(&now)
+    }
+
+    fn longest_wait(&self, cx: &Context<'_>) -> i64 {
+        cx.settings.quiet.0.max(if self.finding.rule == BURST.name { REPEAT_WITHIN } else { 0 })
     }
 
     /// Whether this trip deserves a new revision.
@@ -216,6 +227,7 @@ impl Incident {
             self.peak = 0;
         }
         finding.count = count;
+        finding.usual = finding.usual.or(trip.limit.usual);
         finding.severity = finding.severity.max(severity(trip, count));
         finding.verified &= cx.verified;
         finding.first_seen = finding.first_seen.min(cx.event.time);

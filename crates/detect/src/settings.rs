@@ -109,11 +109,11 @@ macro_rules! tables {
 
 tables! {
     Burst { min: Count = 50, factor: Factor = 2.0, window: Seconds = 5 * MINUTE }
-    SlowDrain { min: Count = 80, factor: Factor = 5.0, window: Seconds = 12 * HOUR }
+    SlowDrain { min: Count = 90, factor: Factor = 6.0, window: Seconds = 12 * HOUR }
     Denials { min: Count = 10, window: Seconds = 10 * MINUTE }
     Probing { min: Count = 20, window: Seconds = 12 * HOUR }
     AnonymousDenials { min: Count = 20, window: Seconds = 10 * MINUTE }
-    DormantAccount { after: Seconds = 45 * DAY, min: Count = 25 }
+    DormantAccount { after: Seconds = 45 * DAY, min: Count = 50 }
     NewNetwork { min: Count = 25, factor: Factor = 2.0 }
     GuestSpike { min: Count = 50, factor: Factor = 5.0, window: Seconds = 12 * HOUR }
     MailDecryption { min: Count = 150, factor: Factor = 5.0, window: Seconds = 12 * HOUR }

@@ -3,10 +3,12 @@
 mod consumer;
 mod cursor;
 mod producer;
+mod publisher;
 mod relay;
 mod settings;
 mod topic;
 
 pub use consumer::{Consumer, ConsumerError, Partition, Polled};
+pub use publisher::{Publication, PublishError, Publisher};
 pub use relay::{Relay, RelayError, relayed_position};
 pub use settings::Settings;

@@ -18,9 +18,12 @@
 //! All of it blocks: call it from a plain thread, not from an async task.
 
 mod delivery;
+mod http;
+mod ocsf;
 mod outbox;
 mod settings;
 mod sink;
+mod view;
 
 pub use delivery::{Delivery, SinkStatus};
 pub use outbox::{Batch, Feed, Item, Outbox, OutboxError};

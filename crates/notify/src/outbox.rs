@@ -37,7 +37,7 @@ pub struct Batch {
 #[derive(Clone, Debug)]
 pub enum Item {
     Finding(Box<Finding>),
-    Event(Event),
+    Event(Box<Event>),
 }
 
 impl Feed {
@@ -58,6 +58,6 @@ impl From<Finding> for Item {
 
 impl From<Event> for Item {
     fn from(event: Event) -> Self {
-        Self::Event(event)
+        Self::Event(Box::new(event))
     }
 }

@@ -91,3 +91,16 @@ impl Settings {
         }
     }
 }
+
+impl Format {
+    /// A stream's format, OCSF unless another is named, and whether it carries events, as OCSF does by default.
+    pub(crate) fn of_stream(format: Option<Self>, events: Option<bool>) -> Result<(Self, bool), String> {
+        match (format.unwrap_or(Self::Ocsf), events) {
+            (Self::Ocsf, events) => Ok((Self::Ocsf, events.unwrap_or(true))),
+            (Self::Keytrail, None | Some(false)) => Ok((Self::Keytrail, false)),
+            (Self::Keytrail, Some(true)) => {
+                Err("events go out only as OCSF; their own form is on the trail's topic and in `keytrail log export`".into())
+            }
+        }
+    }
+}

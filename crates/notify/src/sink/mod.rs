@@ -1,10 +1,19 @@
 //! The receivers, and which items each one gets.
 
+mod alertmanager;
+mod chat;
+mod file;
+mod kafka;
+mod splunk;
+mod webhook;
+
 use std::fmt;
 use std::time::Duration;
 
-use keytrail_detect::Severity;
+use keytrail_detect::{Finding, Severity};
 
+use crate::http::Http;
+use crate::view::View;
 use crate::{Feed, Item, Settings};
 
 /// Every configured sink, ready to be started.
@@ -22,6 +31,11 @@ pub struct SetupError {
 pub(crate) trait Sink: Send {
     /// The most items that one call of `send` takes.
     fn batch_size(&self) -> usize;
+
+    /// Whether it gets events as well as findings.
+    fn takes_events(&self) -> bool {
+        false
+    }
 
     /// Returns once the receiver has taken all of them, or after a bounded time.
     fn send(&mut self, items: &[Item]) -> Result<(), SendError>;
@@ -51,13 +65,74 @@ pub(crate) struct Route {
 
 impl Sinks {
     /// Reads the secrets and checks the URLs. `kafka` is the `[kafka]` section, which Kafka sinks need.
-    pub fn open(_settings: &Settings, _kafka: Option<&keytrail_kafka::Settings>) -> Result<Self, SetupError> {
-        Ok(Self(Vec::new()))
+    pub fn open(settings: &Settings, kafka: Option<&keytrail_kafka::Settings>) -> Result<Self, SetupError> {
+        use Severity::{Low, Medium};
+        let view =
+            View::new(settings.console_url.as_ref()).map_err(|why| SetupError::new("console_url", why))?;
+        let http = Http::new(settings.ca_file.as_deref()).map_err(|why| SetupError::new("ca_file", why))?;
+        let mut sinks = Self(Vec::new());
+        // Where people are interrupted, low findings stay out unless they are asked for.
+        for sink in &settings.webhook {
+            let opened = webhook::Webhook::open(sink, &http, &view);
+            sinks.add(sink.name.as_deref().unwrap_or("webhook"), sink.min_severity.unwrap_or(Low), opened)?;
+        }
+        for sink in &settings.chat {
+            let opened = chat::Chat::open(sink, &http, &view);
+            sinks.add(sink.name.as_deref().unwrap_or("chat"), sink.min_severity.unwrap_or(Medium), opened)?;
+        }
+        for sink in &settings.alertmanager {
+            let opened = alertmanager::Alertmanager::open(sink, &http, &view);
+            sinks.add(
+                sink.name.as_deref().unwrap_or("alertmanager"),
+                sink.min_severity.unwrap_or(Medium),
+                opened,
+            )?;
+        }
+        for sink in &settings.splunk {
+            let opened = splunk::Splunk::open(sink, &http, &view);
+            sinks.add(sink.name.as_deref().unwrap_or("splunk"), sink.min_severity.unwrap_or(Low), opened)?;
+        }
+        for sink in &settings.kafka {
+            let opened = kafka::Topic::open(sink, kafka, &view);
+            sinks.add(sink.name.as_deref().unwrap_or("kafka"), sink.min_severity.unwrap_or(Low), opened)?;
+        }
+        for (index, sink) in settings.file.iter().enumerate() {
+            let opened = match settings.file[..index].iter().any(|other| other.path == sink.path) {
+                true => Err(format!(
+                    "another sink writes to {}; give each a file of its own",
+                    sink.path.display()
+                )),
+                false => file::LineFile::open(sink, &view),
+            };
+            sinks.add(sink.name.as_deref().unwrap_or("file"), sink.min_severity.unwrap_or(Low), opened)?;
+        }
+        Ok(sinks)
     }
 
     /// Each sink's name with each feed that it reads.
     pub fn subscriptions(&self) -> impl Iterator<Item = (&str, Feed)> {
         self.0.iter().flat_map(|route| route.feeds.iter().map(|&feed| (route.name.as_str(), feed)))
+    }
+
+    fn add(
+        &mut self,
+        name: &str,
+        min_severity: Severity,
+        opened: Result<impl Sink + 'static, String>,
+    ) -> Result<(), SetupError> {
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.');
+        if !(1..=64).contains(&name.len()) || !name.chars().all(is_plain) {
+            let problem = "a sink's name is 1 to 64 letters, digits, '-', '_' and '.'";
+            return Err(SetupError::new(&format!("{name:?}"), problem.into()));
+        }
+        if self.0.iter().any(|route| route.name == name) {
+            return Err(SetupError::new(name, "two sinks have this name; give each its own `name`".into()));
+        }
+        let sink = opened.map_err(|problem| SetupError::new(name, problem))?;
+        let feeds: &[Feed] =
+            if sink.takes_events() { &[Feed::Findings, Feed::Events] } else { &[Feed::Findings] };
+        self.0.push(Route { name: name.into(), feeds, sink: Box::new(sink), min_severity });
+        Ok(())
     }
 }
 
@@ -94,6 +169,13 @@ impl Route {
             }
         }
     }
+}
+
+fn findings(items: &[Item]) -> impl Iterator<Item = &Finding> {
+    items.iter().filter_map(|item| match item {
+        Item::Finding(finding) => Some(&**finding),
+        Item::Event(_) => None,
+    })
 }
 
 impl fmt::Debug for Route {
