@@ -2,7 +2,7 @@
 
 use keytrail_event::{Body, Checkpoint, Event};
 
-use crate::note::{self, NoteError, Signer, Verifier};
+use crate::note::{self, NoteError, Signer, Verifier, is_signature};
 use crate::tree::{Hash, Tree, decode_hash, encode_hash};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -41,6 +41,25 @@ impl SignedCheckpoint {
         let (checkpoint, tree) = Self::read_event_unverified(event)?;
         note::open(&checkpoint.note, trusted)?;
         Ok((checkpoint, tree))
+    }
+
+    /// Checks signed notes or `log.checkpoint` events that someone saved, one after the other.
+    /// An error comes with its line number.
+    pub fn open_list(text: &str, trusted: &[Verifier]) -> Result<Vec<Self>, (usize, CheckpointError)> {
+        // Mail and editors change white space, and a checkpoint's own is known.
+        let lines = (1..).zip(text.lines().map(|line| line.trim_start_matches('\u{feff}').trim()));
+        let lines: Vec<_> = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#')).collect();
+        let is_event = |line: &str| line.starts_with('{');
+        let checkpoints =
+            lines.chunk_by(|(_, a), (_, b)| !is_event(a) && (is_signature(b) || !is_signature(a)));
+        let open = |lines: &[(usize, &str)]| {
+            if !is_event(lines[0].1) {
+                return Self::open(&note::from_lines(lines.iter().map(|(_, line)| *line)), trusted);
+            }
+            let event = Event::parse(lines[0].1.as_bytes()).map_err(|_| CheckpointError::Malformed)?;
+            Self::open_event(&event, trusted).map(|(checkpoint, _)| checkpoint)
+        };
+        checkpoints.map(|lines| open(lines).map_err(|error| (lines[0].0, error))).collect()
     }
 
     pub(crate) fn read_unverified(note: &str) -> Result<Self, CheckpointError> {

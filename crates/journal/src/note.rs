@@ -109,6 +109,16 @@ impl fmt::Display for Verifier {
     }
 }
 
+pub(crate) fn is_signature(line: &str) -> bool {
+    line.starts_with(SIGNATURE_PREFIX)
+}
+
+/// Puts a note that has no blank line in its body together again.
+pub(crate) fn from_lines<'a>(lines: impl Iterator<Item = &'a str>) -> String {
+    let (signatures, body): (Vec<_>, Vec<_>) = lines.partition(|line| is_signature(line));
+    format!("{}\n\n{}\n", body.join("\n"), signatures.join("\n"))
+}
+
 /// Splits a note into its body and its signature lines, checking neither.
 pub(crate) fn split(note: &str) -> Result<(&str, &str), NoteError> {
     let blank_line = note.rfind("\n\n").ok_or(NoteError::Malformed)?;

@@ -9,7 +9,7 @@ use base64::engine::general_purpose::STANDARD;
 use keytrail_event::{Envelope, Event};
 
 use crate::checkpoint::{CheckpointError, SignedCheckpoint};
-use crate::note::Verifier;
+use crate::note::{self, Verifier};
 use crate::reader::Reader;
 use crate::tree::{self, Hash, Tree, decode_hash, encode_hash, leaf_hash};
 
@@ -82,14 +82,14 @@ impl FromStr for Proof {
 
     fn from_str(text: &str) -> Result<Self, ProofError> {
         let parse = || {
-            let (head, note) = text.trim().split_once("\n\n")?;
-            let mut lines = head.strip_prefix(FIRST_LINE)?.lines().skip(1);
-            Some(Self {
-                event: STANDARD.decode(lines.next()?.strip_prefix("extra ")?).ok()?,
-                index: lines.next()?.strip_prefix("index ")?.parse().ok()?,
-                path: lines.map(decode_hash).collect::<Option<_>>()?,
-                note: format!("{note}\n"),
-            })
+            // Mail and editors change white space, and a proof's own is known.
+            let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty()).peekable();
+            lines.next_if_eq(&FIRST_LINE)?;
+            let event = STANDARD.decode(lines.next()?.strip_prefix("extra ")?).ok()?;
+            let index = lines.next()?.strip_prefix("index ")?.parse().ok()?;
+            let next_hash = || decode_hash(lines.next_if(|line| decode_hash(line).is_some())?);
+            let path = std::iter::from_fn(next_hash).collect();
+            Some(Self { event, index, path, note: note::from_lines(lines) })
         };
         parse().ok_or(ProofError::Malformed)
     }

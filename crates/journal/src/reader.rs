@@ -19,6 +19,8 @@ pub struct Reader {
     position: u64,
     /// The writer, if it is in this process and so can say what is durable.
     writer: Option<Arc<Shared>>,
+    /// Reading ends with the first look at this segment.
+    last_segment: Option<u64>,
     log: Option<String>,
     current: Option<OpenSegment>,
 }
@@ -65,13 +67,27 @@ impl<'a> Batch<'a> {
 impl Reader {
     /// Reads from event `seq` on, or from the oldest that is still there. The folder need not exist yet.
     pub fn new(dir: &Path, seq: u64) -> Self {
-        Self { dir: dir.to_owned(), from: seq, position: 0, writer: None, log: None, current: None }
+        Self {
+            dir: dir.to_owned(),
+            from: seq,
+            position: 0,
+            writer: None,
+            last_segment: None,
+            log: None,
+            current: None,
+        }
     }
 
     /// Reads from the start of the segment that holds `seq`, which is event 0 or a checkpoint.
     pub fn from_segment_of(dir: &Path, seq: u64) -> io::Result<Self> {
         let start = segments(dir)?.iter().map(|segment| segment.first).rfind(|&first| first <= seq);
         Ok(Self::new(dir, start.unwrap_or(0)))
+    }
+
+    /// Makes the reader come to an end, soon after the events that exist now, however busy the writer is.
+    pub fn until_now(self) -> io::Result<Self> {
+        let last_segment = Some(segments(&self.dir)?.last().map_or(0, |segment| segment.first));
+        Ok(Self { last_segment, ..self })
     }
 
     pub(crate) fn following(writer: Arc<Shared>, seq: u64) -> Self {
@@ -98,7 +114,9 @@ impl Reader {
             if let Some(found) = self.find_frame() {
                 break found;
             }
-            if !self.read_more()? && !self.locate()? {
+            let is_last =
+                |open: &OpenSegment| self.last_segment.is_some_and(|last| last <= open.segment.first);
+            if self.current.as_ref().is_some_and(is_last) || !(self.read_more()? || self.locate()?) {
                 return Ok(None);
             }
         };

@@ -77,7 +77,7 @@ impl Run {
             now: Timestamp::from_second(1_800_000_000).unwrap(),
             acknowledged: Vec::new(),
         };
-        let mut steps = [Append, Append, Checkpoint, Append, Compress, Prune, StopAndStart, Append];
+        let mut steps = [Append, Checkpoint, Append, Checkpoint, Compress, Prune, StopAndStart, Append];
         if seed % 2 == 1 {
             run.random.shuffle(&mut steps);
         }
@@ -106,7 +106,7 @@ impl Run {
                 while archive::compress_one(&mut disk, &head.name, head.segment.first)? {}
             }
             Step::Prune => {
-                let relayed = self.log().head().tree.size() * self.random.u64(0..2);
+                let relayed = self.random.u64(..20);
                 if let Some(before) = archive::expired_before(&disk, Timestamp::MAX, relayed)? {
                     self.log().append_body(Pruned { before }, now)?;
                     archive::remove_before(&mut disk, before)?;
@@ -122,7 +122,7 @@ impl Run {
 
     /// The open log, after as many starts as it takes.
     fn log(&mut self) -> &mut Log<FakeDisk> {
-        let options = Options { segment_bytes: 400, ..Options::default() };
+        let options = Options { segment_bytes: 300, ..Options::default() };
         self.log.get_or_insert_with(|| {
             for _ in 0..10 {
                 self.disk.0.borrow_mut().restart();

@@ -124,11 +124,12 @@ impl Producer {
     }
 
     pub(crate) fn progress(&self) -> Progress {
+        let fatal = self.client().fatal_error().map(|(_, reason)| reason);
         let state = self.0.context().state.lock();
         Progress {
             cursor: state.cursor.clone(),
             waited: (!state.sent.is_empty()).then(|| state.waiting_since.elapsed()),
-            failure: state.failure.clone(),
+            failure: fatal.or_else(|| state.failure.clone()),
         }
     }
 
@@ -151,7 +152,6 @@ impl ClientContext for Ledger {
         match error.rdkafka_error_code() {
             // It follows every more telling error.
             Some(RDKafkaErrorCode::AllBrokersDown) if state.complaint.is_some() => {}
-            Some(RDKafkaErrorCode::Fatal) => state.failure = Some(reason.to_owned()),
             _ => state.complaint = Some(reason.to_owned()),
         }
     }
@@ -211,6 +211,7 @@ fn config(settings: &Settings) -> Result<ClientConfig, RelayError> {
         ("queue.buffering.max.kbytes", "16384"),
         ("queue.buffering.max.messages", "20000"),
         ("reconnect.backoff.max.ms", "1000"),
+        ("topic.metadata.propagation.max.ms", "2000"),
     ];
     let unset = defaults.into_iter().filter(|(name, _)| !settings.properties.contains_key(*name));
     for (name, value) in unset.chain(FIXED) {

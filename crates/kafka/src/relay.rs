@@ -173,7 +173,6 @@ impl Worker {
             self.judge_silence(producer, started.elapsed(), &symptom)?;
             thread::sleep(TICK);
         };
-        topic::refuse_compaction(&self.settings)?;
         self.cursor = topic::resume(producer, &self.cursor, partitions)?;
         self.journal.set_relayed(self.cursor.next);
         self.save();

@@ -20,7 +20,8 @@ const MAX_REPLICAS: usize = 3;
 pub(crate) fn ensure(settings: &Settings, metadata: &Metadata) -> Result<Option<i32>, String> {
     let (name, topic) = (&settings.topic, metadata.topics().first());
     match topic.and_then(|topic| topic.error()).map(RDKafkaErrorCode::from) {
-        None => Ok(topic.map(|topic| topic.partitions().len() as i32).filter(|&count| count > 0)),
+        None => refuse_compaction(settings, metadata)
+            .map(|()| topic.map(|topic| topic.partitions().len() as i32).filter(|&count| count > 0)),
         Some(RDKafkaErrorCode::LeaderNotAvailable) => Ok(None),
         Some(RDKafkaErrorCode::UnknownTopicOrPartition) => {
             create(settings, metadata.brokers().len()).map(|()| None).map_err(|why| {
@@ -33,9 +34,10 @@ pub(crate) fn ensure(settings: &Settings, metadata: &Metadata) -> Result<Option<
 
 /// Every record of a log has the same key, so compaction would keep its last event only.
 /// A client that may not read the topic's settings gets the benefit of the doubt.
-pub(crate) fn refuse_compaction(settings: &Settings) -> Result<(), String> {
+fn refuse_compaction(settings: &Settings, metadata: &Metadata) -> Result<(), String> {
     let topic = ResourceSpecifier::Topic(&settings.topic);
-    let described = block_on(admin(settings)?.describe_configs([&topic], &options()))?;
+    let options = options().broker_id(metadata.brokers().first().map(|broker| broker.id()));
+    let described = block_on(admin(settings)?.describe_configs([&topic], &options))?;
     let described = described.ok().and_then(|mut topics| topics.pop()?.ok());
     match described.as_ref().and_then(|topic| topic.get("cleanup.policy")?.value.as_ref()) {
         Some(policy) if policy.contains("compact") => Err(format!(

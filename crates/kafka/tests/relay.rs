@@ -36,8 +36,14 @@ impl Source {
         self
     }
 
+    /// Returns once the closing checkpoint is relayed too, so that nothing is on its way.
     fn await_relayed(&self) {
-        eventually("the backlog to clear", || (self.journal.backlog() == 0).then_some(()));
+        eventually("the backlog to clear", || {
+            let last = self.journal.status().relayed.checked_sub(1)?;
+            let mut reader = self.journal.reader(last);
+            let body = Event::parse(reader.next_batch().unwrap()?.events().next()?).unwrap().body;
+            (matches!(body, Body::Checkpoint(_)) && self.journal.status().durable == last + 1).then_some(())
+        });
     }
 
     fn close(self) {

@@ -1,6 +1,6 @@
 //! A Kafka topic as a bystander sees it, through none of Keytrail's code.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
@@ -75,23 +75,25 @@ impl Topic {
         producer.flush(TIMEOUT).unwrap();
     }
 
-    /// All that it holds now, one partition after the other.
+    /// All that it holds now, in order within each partition.
     pub fn records(&self) -> Vec<Record> {
-        let mut records = Vec::new();
-        for partition in 0..self.leaders().len() as i32 {
-            let (consumer, mut assignment) = (self.consumer(), TopicPartitionList::new());
+        let (consumer, mut assignment) = (self.consumer(), TopicPartitionList::new());
+        let mut unfinished: BTreeSet<_> = (0..self.leaders().len() as i32).collect();
+        for &partition in &unfinished {
             assignment.add_partition_offset(&self.name, partition, Offset::Beginning).unwrap();
-            consumer.assign(&assignment).unwrap();
-            eventually("the end of the topic", || {
-                loop {
-                    match consumer.poll(TIMEOUT)? {
-                        Ok(message) => records.push(record(&message)),
-                        Err(KafkaError::PartitionEOF(_)) => return Some(()),
-                        Err(_) => return None,
-                    }
-                }
-            });
         }
+        consumer.assign(&assignment).unwrap();
+        let mut records = Vec::new();
+        eventually("the end of the topic", || {
+            while !unfinished.is_empty() {
+                match consumer.poll(TIMEOUT)? {
+                    Ok(message) => records.push(record(&message)),
+                    Err(KafkaError::PartitionEOF(partition)) => unfinished.retain(|&it| it != partition),
+                    Err(_) => return None,
+                }
+            }
+            Some(())
+        });
         records
     }
 

@@ -58,6 +58,20 @@ fn readers_keep_up_with_a_writer_that_seals_and_compresses() {
 }
 
 #[test]
+fn a_reader_until_now_ends_although_the_writer_stays_ahead() {
+    let folder = Folder::new();
+    let journal = folder.open();
+    let last = decide(&journal, 20)[19];
+    let (mut reader, mut next) = (Reader::new(&folder.path, 0).until_now().unwrap(), 0);
+    while let Some(batch) = reader.next_batch().unwrap() {
+        next = batch.next;
+        assert!(next < 100);
+        decide(&journal, 2);
+    }
+    assert!(next > last);
+}
+
+#[test]
 fn a_reader_misses_nothing_when_its_file_is_put_back_and_then_sealed() {
     let folder = Folder::new();
     let journal = folder.open();

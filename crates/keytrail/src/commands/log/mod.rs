@@ -1,0 +1,79 @@
+//! `keytrail log`: reading the trail, and proving things about it. None of these needs a secret.
+
+mod checkpoint;
+mod export;
+mod keys;
+mod proof;
+mod trail;
+mod verdict;
+mod verify;
+
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+
+use keytrail_files::printable;
+
+use crate::config::ConfigFile;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Print every event as JSON Lines, also while the service runs
+    Export(export::Args),
+    /// Print the public key that verifies the trail
+    Key,
+    /// Check that a journal folder, an export or a topic dump is whole
+    Verify(verify::Args),
+    /// Print the newest signed checkpoint, to keep somewhere else
+    Checkpoint(checkpoint::Args),
+    /// Print a self-contained proof that one event is in the log
+    Prove(proof::ProveArgs),
+    /// Check such a proof offline, and print its event
+    CheckProof(proof::CheckArgs),
+}
+
+pub(crate) fn run(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
+    match args.command {
+        Command::Export(args) => export::run(args, config),
+        Command::Key => keys::print(config),
+        Command::Verify(args) => verify::run(args),
+        Command::Checkpoint(args) => checkpoint::run(args, config),
+        Command::Prove(args) => proof::prove(args, config),
+        Command::CheckProof(args) => proof::check(args),
+    }
+}
+
+/// Standard output for lines that hold other people's text: exact in a pipe or a file, harmless on a terminal.
+struct Output {
+    stdout: io::BufWriter<io::StdoutLock<'static>>,
+    is_terminal: bool,
+}
+
+impl Output {
+    fn new() -> Self {
+        let stdout = io::stdout().lock();
+        Self { is_terminal: stdout.is_terminal(), stdout: io::BufWriter::with_capacity(1 << 16, stdout) }
+    }
+
+    fn line(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if self.is_terminal {
+            return writeln!(self.stdout, "{}", printable(&String::from_utf8_lossy(bytes)));
+        }
+        self.stdout.write_all(bytes)?;
+        self.stdout.write_all(b"\n")
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.stdout.flush()
+    }
+}
+
+/// A message on standard error. Unlike `eprintln`, it does not panic if nobody listens.
+fn tell(message: &str) {
+    let _ = writeln!(io::stderr(), "{}", printable(message));
+}
