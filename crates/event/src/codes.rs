@@ -133,7 +133,6 @@ codes! {
         PolicyFailed = "policy_failed",
         RelayBehind = "relay_behind",
         JournalUnavailable = "journal_unavailable",
-        ControlsBehind = "controls_behind",
         Overloaded = "overloaded",
         Internal = "internal",
     }
@@ -144,7 +143,7 @@ impl Cause {
     pub fn outcome(&self) -> Outcome {
         use Cause::*;
         match self {
-            KeySetUnavailable | PeerFailed | PolicyFailed | RelayBehind | ControlsBehind
+            KeySetUnavailable | PeerFailed | PolicyFailed | RelayBehind 
             | JournalUnavailable | Overloaded | Internal => Outcome::Failed,
             _ => Outcome::Denied,
         }

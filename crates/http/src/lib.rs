@@ -1,1 +1,11 @@
-//! HTTP.
+//! HTTP with every size, count and wait bounded: the listeners of the service and the console, and calls out.
+
+mod body;
+mod client;
+mod listener;
+mod tls;
+
+pub use body::{BodyError, read_body};
+pub use client::{CallError, Client, Fetched, Outbound, is_loopback};
+pub use listener::{Listener, Peer, Security};
+pub use tls::{Certificate, Tls, TlsError};

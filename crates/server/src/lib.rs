@@ -1,1 +1,20 @@
-//! Keytrail's key service (KACLS) and admin HTTP APIs.
+//! The key service: Google's KACLS API, the admin API, and the work that keeps them current.
+
+mod admin;
+mod api;
+mod app;
+mod control_link;
+mod floods;
+mod health;
+mod key_sets;
+mod metrics;
+mod reload;
+mod reply;
+mod service;
+mod settings;
+mod state;
+
+pub use control_link::ControlLink;
+pub use key_sets::fetch_key_set;
+pub use service::{Service, StartError};
+pub use settings::{KeySets, Limits, Settings, load_policy};

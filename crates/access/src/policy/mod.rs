@@ -1,0 +1,123 @@
+//! Perimeters, in Biscuit Datalog. A policy sees a request only as its event has it, so a replay of recorded
+//! decisions judges them as the service would have.
+
+mod facts;
+mod lint;
+
+use std::time::Duration;
+
+use biscuit_auth::error::{FailedCheck, Logic, MatchedPolicy, Token};
+use biscuit_auth::{AuthorizerBuilder, AuthorizerLimits};
+use biscuit_parser::builder::PolicyKind;
+use biscuit_parser::parser::parse_source;
+use jiff::Timestamp;
+use keytrail_event::{Cause, Decision};
+use ring::digest::{SHA256, digest};
+
+use self::facts::Wanted;
+pub use self::lint::Vocabulary;
+use crate::refusal::Refusal;
+
+/// Facts and iterations are the real bounds. The time only has to outlast a busy host.
+const LIMITS: AuthorizerLimits =
+    AuthorizerLimits { max_facts: 20_000, max_iterations: 100, max_time: Duration::from_secs(2) };
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}: {message}")]
+pub struct PolicyError {
+    line: usize,
+    message: String,
+}
+
+pub struct Policy {
+    digest: String,
+    program: AuthorizerBuilder,
+    wanted: Wanted,
+    /// The line and text of each `check` or `reject`, and of each `allow` or `deny`.
+    checks: Vec<String>,
+    verdicts: Vec<String>,
+}
+
+impl Policy {
+    pub fn parse(source: &str, vocabulary: &Vocabulary) -> Result<Self, PolicyError> {
+        let at = |part: &str, message: String| PolicyError { line: line_of(part, source), message };
+        lint::check_nesting(source).map_err(|(part, message)| at(part, message))?;
+        let parsed = parse_source(source).map_err(|errors| {
+            let (part, why) =
+                errors.first().map_or((source, None), |error| (error.input, error.message.as_deref()));
+            let near: String = part.trim().lines().next().unwrap_or_default().chars().take(60).collect();
+            at(part, format!("{} near {near:?}", why.unwrap_or("this is not Datalog, or a ; is missing")))
+        })?;
+        if parsed.checks.is_empty() && parsed.policies.is_empty() {
+            // A file that is being saved is empty for a moment, and must not open the perimeter.
+            return Err(at(
+                source,
+                "there is no rule; to allow every request, write `allow if true;`".into(),
+            ));
+        }
+        let wanted = lint::check(&parsed, vocabulary).map_err(|(part, message)| at(part, message))?;
+
+        let has_allow = parsed.policies.iter().any(|(_, policy)| policy.kind == PolicyKind::Allow);
+        let (facts, rules) = (parsed.facts.iter().map(|it| it.0), parsed.rules.iter().map(|it| it.0));
+        let (checks, verdicts) = (parsed.checks.iter().map(|it| it.0), parsed.policies.iter().map(|it| it.0));
+        let statements = facts.chain(rules).chain(checks.clone()).chain(verdicts.clone());
+        let mut program = AuthorizerBuilder::new().set_limits(LIMITS);
+        for statement in statements.chain((!has_allow).then_some("allow if true")) {
+            program = program.code(statement).map_err(|error| at(statement, error.to_string()))?;
+        }
+        let name = |part: &str| {
+            format!(
+                "line {}: {}",
+                line_of(part, source),
+                part.split_whitespace().collect::<Vec<_>>().join(" ")
+            )
+        };
+        Ok(Self {
+            digest: hex::encode(&digest(&SHA256, source.as_bytes()).as_ref()[..8]),
+            program,
+            wanted,
+            checks: checks.map(name).collect(),
+            verdicts: verdicts.map(name).collect(),
+        })
+    }
+
+    /// The first 16 hex digits of the SHA-256 of the text.
+    pub fn digest(&self) -> &str {
+        &self.digest
+    }
+
+    pub fn judge(&self, decision: &Decision, time: Timestamp) -> Result<(), Refusal> {
+        let mut facts = facts::of(decision, time, self.wanted).into_iter();
+        let program = facts.try_fold(self.program.clone(), AuthorizerBuilder::fact);
+        let (checks, verdict) = match program.and_then(|program| program.build_unauthenticated()?.authorize())
+        {
+            Ok(_) => return Ok(()),
+            Err(Token::FailedLogic(Logic::Unauthorized { checks, policy: MatchedPolicy::Deny(index) })) => {
+                (checks, self.verdicts.get(index))
+            }
+            Err(Token::FailedLogic(
+                Logic::Unauthorized { checks, .. } | Logic::NoMatchingPolicy { checks },
+            )) => (checks, None),
+            Err(error) => {
+                let refusal =
+                    Refusal::new(Cause::PolicyFailed, "the organisation's policy could not be applied");
+                return Err(refusal.detail(format!("{error:?}")));
+            }
+        };
+        let failed = checks.iter().find_map(|check| match check {
+            FailedCheck::Authorizer(check) => self.checks.get(check.check_id as usize),
+            FailedCheck::Block(_) => None,
+        });
+        let rule = failed.or(verdict).map_or("no `allow if` matched", String::as_str).to_owned();
+        Err(Refusal {
+            rule: Some(rule),
+            ..Refusal::new(Cause::PolicyRefused, "the organisation's policy does not allow this")
+        })
+    }
+}
+
+/// The line on which `part`, a slice of `source`, has its first word.
+fn line_of(part: &str, source: &str) -> usize {
+    let offset = part.trim_start().as_ptr().addr().saturating_sub(source.as_ptr().addr());
+    source.get(..offset).unwrap_or(source).split('\n').count()
+}

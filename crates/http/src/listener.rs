@@ -1,0 +1,244 @@
+//! Accepts connections, and closes those that are slow, idle or too many.
+
+use std::convert::Infallible;
+use std::error::Error;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use hyper::body::{Body, Incoming};
+use hyper::service::service_fn;
+use hyper::{Request, Response};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+use crate::tls::Certificate;
+
+const MAX_HEADER_BYTES: usize = 32 * 1024;
+const MAX_STREAMS: u32 = 100;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const FIRST_REQUEST_SECONDS: u64 = 10;
+/// Longer than the 60 s for which load balancers keep a connection, so that they close it first.
+const IDLE_SECONDS: u64 = 75;
+/// While the listener is nearly full, quiet connections make room for new ones.
+const CROWDED_IDLE_SECONDS: u64 = 2;
+/// How long a closing connection may take over requests that it has begun.
+const DRAIN_SECONDS: u64 = 20;
+const TLS_HANDSHAKE: u8 = 0x16;
+const FULL: &str = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\
+    content-type: application/json\r\ncontent-length: 77\r\n\r\n\
+    {\"code\":503,\"message\":\"Service unavailable\",\"details\":\"too many connections\"}";
+
+#[derive(Clone)]
+#[non_exhaustive]
+pub enum Security {
+    Plain,
+    Tls(Arc<Certificate>),
+    /// Whichever the client starts with. The handler sees which it was.
+    Either(Arc<Certificate>),
+}
+
+/// The other end of a connection.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Peer {
+    pub ip: IpAddr,
+    pub tls: bool,
+}
+
+pub struct Listener {
+    socket: TcpListener,
+    acceptor: Option<TlsAcceptor>,
+    takes_plain: bool,
+    max_connections: u32,
+}
+
+/// What the connections of one listener share.
+struct Shared<H> {
+    handler: H,
+    http: auto::Builder<TokioExecutor>,
+    acceptor: Option<TlsAcceptor>,
+    takes_plain: bool,
+    places: Arc<Semaphore>,
+    crowded_below: usize,
+}
+
+impl Listener {
+    /// Needs a tokio runtime.
+    pub fn bind(address: SocketAddr, security: Security, max_connections: u32) -> io::Result<Self> {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let takes_plain = !matches!(security, Security::Tls(_));
+        let acceptor = match security {
+            Security::Plain => None,
+            Security::Tls(it) | Security::Either(it) => Some(it.acceptor().map_err(io::Error::other)?),
+        };
+        Ok(Self { socket: socket.listen(4096)?, acceptor, takes_plain, max_connections })
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()
+    }
+
+    /// Serves until `stop`, and then until the requests under way are answered.
+    /// A handler's future is dropped if its client hangs up.
+    pub async fn serve<H, F, B>(self, stop: CancellationToken, handler: H)
+    where
+        H: Fn(Request<Incoming>, Peer) -> F + Send + Sync + 'static,
+        F: Future<Output = Response<B>> + Send + 'static,
+        B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
+    {
+        let Self { socket, acceptor, takes_plain, max_connections } = self;
+        let mut http = auto::Builder::new(TokioExecutor::new());
+        http.http1().max_buf_size(MAX_HEADER_BYTES);
+        http.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADER_BYTES as u32);
+        http.http2().initial_stream_window_size(128 * 1024).initial_connection_window_size(256 * 1024);
+        let (places, crowded_below) =
+            (Arc::new(Semaphore::new(max_connections as usize)), max_connections as usize / 10 + 1);
+        let shared = Arc::new(Shared { handler, http, acceptor, takes_plain, places, crowded_below });
+
+        while let Some(accepted) = stop.run_until_cancelled(socket.accept()).await {
+            let (stream, from) = match accepted {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    tracing::warn!(%error, "a connection could not be accepted");
+                    // Out of file descriptors, most likely, which trying again at once would not cure.
+                    sleep(Duration::from_millis(100)).await;
+                    continue;
+                }
+            };
+            let Ok(place) = Arc::clone(&shared.places).try_acquire_owned() else {
+                turn_away(stream, shared.acceptor.is_none());
+                continue;
+            };
+            // A token of its own, so that connections share no lock.
+            let (shared, stop) = (Arc::clone(&shared), stop.child_token());
+            tokio::spawn(async move {
+                shared.connect(stream, from.ip().to_canonical(), stop).await;
+                drop(place);
+            });
+        }
+        drop(socket);
+        // Each connection bounds its own drain.
+        let _ = shared.places.acquire_many(max_connections).await;
+    }
+}
+
+fn turn_away(stream: TcpStream, is_plain: bool) {
+    if let (true, Ok(mut stream)) = (is_plain, stream.into_std()) {
+        // Unread bytes would turn the close into a reset. Neither call waits.
+        let _ = io::Read::read(&mut stream, &mut [0; 8192]);
+        let _ = io::Write::write(&mut stream, FULL.as_bytes());
+    }
+}
+
+impl<H, F, B> Shared<H>
+where
+    H: Fn(Request<Incoming>, Peer) -> F + Send + Sync + 'static,
+    F: Future<Output = Response<B>> + Send + 'static,
+    B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
+{
+    async fn connect(&self, stream: TcpStream, ip: IpAddr, stop: CancellationToken) {
+        let _ = stream.set_nodelay(true);
+        let Some(acceptor) = &self.acceptor else {
+            return self.converse(stream, Peer { ip, tls: false }, stop).await;
+        };
+        let mut first = [TLS_HANDSHAKE];
+        if self.takes_plain && self.in_handshake_time(stream.peek(&mut first), &stop).await.is_none() {
+            return;
+        }
+        if first != [TLS_HANDSHAKE] {
+            return self.converse(stream, Peer { ip, tls: false }, stop).await;
+        }
+        // Boxed, so that plain connections do not carry room for TLS.
+        let secure = async {
+            if let Some(stream) = self.in_handshake_time(acceptor.accept(stream), &stop).await {
+                self.converse(stream, Peer { ip, tls: true }, stop).await;
+            }
+        };
+        Box::pin(secure).await;
+    }
+
+    async fn in_handshake_time<T>(
+        &self,
+        step: impl Future<Output = io::Result<T>>,
+        stop: &CancellationToken,
+    ) -> Option<T> {
+        let limit =
+            if self.is_crowded() { Duration::from_secs(CROWDED_IDLE_SECONDS) } else { HANDSHAKE_TIMEOUT };
+        stop.run_until_cancelled(timeout(limit, step)).await?.ok()?.ok()
+    }
+
+    async fn converse(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        peer: Peer,
+        stop: CancellationToken,
+    ) {
+        // Each request under way holds a reference, so the count says whether the connection is at work.
+        let begun = Arc::new(AtomicU64::new(0));
+        let service = service_fn(|request| {
+            begun.fetch_add(1, Relaxed);
+            let (at_work, reply) = (Arc::clone(&begun), (self.handler)(request, peer));
+            async move {
+                let reply = reply.await;
+                drop(at_work);
+                Ok::<_, Infallible>(reply)
+            }
+        });
+        let mut connection = pin!(self.http.serve_connection(TokioIo::new(stream), service));
+        let is_at_work = || Arc::strong_count(&begun) > 1;
+        let quiet_for_too_long = async {
+            let (mut seen, mut quiet_seconds) = (0, 0);
+            while quiet_seconds < self.patience(seen > 0) {
+                sleep(Duration::from_secs(1)).await;
+                let is_quiet = std::mem::replace(&mut seen, begun.load(Relaxed)) == seen && !is_at_work();
+                quiet_seconds = if is_quiet { quiet_seconds + 1 } else { 0 };
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = connection.as_mut() => return,
+            _ = stop.run_until_cancelled(quiet_for_too_long) => connection.as_mut().graceful_shutdown(),
+        }
+        for _ in 0..DRAIN_SECONDS {
+            let was_at_work = is_at_work();
+            if timeout(Duration::from_secs(1), connection.as_mut()).await.is_ok()
+                || !(was_at_work || is_at_work())
+            {
+                return;
+            }
+        }
+    }
+
+    fn patience(&self, has_asked: bool) -> u64 {
+        match (self.is_crowded(), has_asked) {
+            (true, _) => CROWDED_IDLE_SECONDS,
+            (false, true) => IDLE_SECONDS,
+            (false, false) => FIRST_REQUEST_SECONDS,
+        }
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.places.available_permits() < self.crowded_below
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_canned_refusal_has_its_own_length() {
+        let (head, body) = super::FULL.split_once("\r\n\r\n").unwrap();
+        assert!(head.ends_with(&format!("content-length: {}", body.len())));
+    }
+}

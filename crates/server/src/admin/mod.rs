@@ -1,0 +1,172 @@
+//! The admin listener: probes and metrics for anybody who can reach it, and controls for operators.
+
+mod order;
+
+use std::sync::Arc;
+
+use hyper::body::Incoming;
+use hyper::header::AUTHORIZATION;
+use hyper::{Method, Request, StatusCode};
+use jiff::Timestamp;
+use keytrail_access::operator::{self, Action, Operator, TokenError};
+use keytrail_event::{AdminCall, Body, Cause, Control, Outcome, clip};
+use keytrail_http::Peer;
+use serde_json::json;
+
+use self::order::Order;
+use crate::api::Client;
+use crate::app::App;
+use crate::floods::Stranger;
+use crate::reply::{self, Reply};
+use crate::{health, metrics};
+
+const MAX_BODY_BYTES: usize = 8 * 1024;
+const MAX_CONTROLS: usize = 100_000;
+
+/// The status, and the cause for both the caller and the record.
+type Refused = (StatusCode, String);
+
+pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
+    let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+    match request.uri().path() {
+        "/healthz" if is_read => reply::json(StatusCode::OK, r#"{"alive":true}"#),
+        "/readyz" if is_read => {
+            let reasons = health::not_ready(&app, &app.live.load());
+            let status = if reasons.is_empty() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+            reply::json(status, json!({"ready": reasons.is_empty(), "reasons": reasons}).to_string())
+        }
+        "/metrics" if is_read => {
+            let text = metrics::render(&app).unwrap_or_default();
+            reply::with_type(
+                StatusCode::OK,
+                "application/openmetrics-text; version=1.0.0; charset=utf-8",
+                text,
+            )
+        }
+        "/admin/v1/controls" if is_read || request.method() == Method::POST => {
+            // A task of its own, so that hanging up cancels no record.
+            let answered = app.tasks.spawn(call(Arc::clone(&app), request, peer)).await;
+            answered.unwrap_or_else(|_| reply::error(StatusCode::INTERNAL_SERVER_ERROR, "the request failed"))
+        }
+        _ => reply::error(
+            StatusCode::NOT_FOUND,
+            "the paths are /healthz, /readyz, /metrics and /admin/v1/controls",
+        ),
+    }
+}
+
+async fn call(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
+    let (live, request_id) = (app.live.load_full(), app.new_request_id());
+    let mut event = AdminCall {
+        request_id: request_id.clone(),
+        action: if request.method() == Method::POST { "order" } else { "list" }.into(),
+        outcome: Outcome::Allowed,
+        status: 200,
+        operator: None,
+        token_id: None,
+        target: None,
+        detail: None,
+        client_ip: Some(Client::of(peer.ip, request.headers(), &live.settings.proxies).ip),
+    };
+    let verdict = judge(&app, request, peer, &mut event).await;
+    if let Err((status, why)) = &verdict {
+        (event.outcome, event.status, event.detail) =
+            (Outcome::Denied, status.as_u16(), Some(clip(&**why, 512)));
+        let stranger = if event.operator.is_some() { Stranger::WithSignedToken } else { Stranger::Anonymous };
+        if !app.floods.admit_stranger(stranger, &live.settings.limits) {
+            app.floods.count_refusal(event.client_ip, None, &Cause::NotAdmin);
+            return reply::error(*status, why);
+        }
+    }
+    let reply = match (app.commit(Body::from(event)).await, verdict) {
+        (Err(_), _) => reply::no_journal(),
+        (Ok(_), Err((status, why))) => reply::error(status, &why),
+        (Ok(_), Ok(None)) => list(&app, live.settings.has_kafka),
+        (Ok(_), Ok(Some(control))) => enforce(&app, control).await,
+    };
+    reply::with_header(reply, "x-request-id", &request_id)
+}
+
+/// Gives the control to put in force, or `None` for a listing.
+async fn judge(
+    app: &App,
+    request: Request<Incoming>,
+    peer: Peer,
+    event: &mut AdminCall,
+) -> Result<Option<Control>, Refused> {
+    if !peer.tls && !peer.ip.is_loopback() {
+        return Err((StatusCode::FORBIDDEN, "tokens are taken over TLS or on loopback only".into()));
+    }
+    let operator = identify(app, &request)?;
+    (event.operator, event.token_id) = (Some(operator.name.clone()), Some(operator.id().to_owned()));
+    let now = Timestamp::now();
+    if request.method() != Method::POST {
+        return authorize(app, &operator, &Action::List.into(), now).map(|()| None);
+    }
+
+    let bad_request = |why: String| (StatusCode::BAD_REQUEST, why);
+    let body = keytrail_http::read_body(request.into_body(), MAX_BODY_BYTES).await;
+    let order =
+        Order::parse(&body.map_err(|error| bad_request(error.to_string()))?, now).map_err(bad_request)?;
+    event.action = order.action.to_string();
+    event.target = Some(order.target.clone()).filter(|target| !target.is_empty());
+    authorize(app, &operator, &order.needs, now)?;
+
+    let controls = app.state.controls();
+    if order.needs.action != Action::Lockdown && controls.all(now).count() >= MAX_CONTROLS {
+        return Err((StatusCode::CONFLICT, format!("this node already holds {MAX_CONTROLS} controls")));
+    }
+    let issued = controls.next_issue(&order.action, &order.target, now);
+    let Order { action, target, until, reason, .. } = order;
+    Ok(Some(Control {
+        id: event.request_id.clone(),
+        issued,
+        action,
+        target,
+        until,
+        operator: operator.name,
+        reason,
+    }))
+}
+
+fn identify(app: &App, request: &Request<Incoming>) -> Result<Operator, Refused> {
+    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let Some((_, token)) = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) else {
+        return Err((StatusCode::UNAUTHORIZED, "send an operator's token as `Authorization: Bearer`".into()));
+    };
+    app.keys.load().operators.identify(token).map_err(token_refusal)
+}
+
+fn authorize(
+    app: &App,
+    operator: &Operator,
+    request: &operator::Request,
+    now: Timestamp,
+) -> Result<(), Refused> {
+    operator.may(request, |id| app.state.controls().is_revoked(id), now).map_err(token_refusal)
+}
+
+fn token_refusal(error: TokenError) -> Refused {
+    let is_valid = matches!(error, TokenError::Role(..) | TokenError::Narrowed);
+    (if is_valid { StatusCode::FORBIDDEN } else { StatusCode::UNAUTHORIZED }, error.to_string())
+}
+
+fn list(app: &App, is_shared: bool) -> Reply {
+    let controls: Vec<_> = app.state.controls().in_force(Timestamp::now()).cloned().collect();
+    let body = json!({"controls": controls, "shared": is_shared, "synced": app.state.synced()});
+    reply::json(StatusCode::OK, body.to_string())
+}
+
+async fn enforce(app: &Arc<App>, control: Control) -> Reply {
+    let body = json!({"control": control, "shared": app.live.load().settings.has_kafka}).to_string();
+    app.state.apply(control, &app.journal);
+    // "Done" has to survive a crash.
+    let saver = Arc::clone(app);
+    match tokio::task::spawn_blocking(move || saver.state.save(&saver.journal)).await {
+        Ok(Ok(())) => reply::json(StatusCode::OK, body),
+        _ => reply::error(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the order is in force, and may not survive a restart; give it again",
+        ),
+    }
+}

@@ -1,0 +1,139 @@
+//! The path that every decision takes.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use hyper::body::Incoming;
+use jiff::Timestamp;
+use keytrail_access::{Refusal, Verified};
+use keytrail_event::{Cause, Decision, Operation};
+use keytrail_http::BodyError;
+use keytrail_keys::Held;
+use tokio::sync::SemaphorePermit;
+
+use super::client::Client;
+use super::methods::Work;
+use super::record;
+use super::request::{MAX_BODY_BYTES, Request};
+use crate::app::{App, Live, digest_of};
+use crate::health;
+use crate::reply::Reply;
+
+pub(super) struct Call {
+    pub(super) operation: Operation,
+    pub(super) request_id: String,
+    pub(super) client: Client,
+}
+
+/// One request on its way to a decision.
+pub(super) struct Case<'a> {
+    pub(super) app: &'a Arc<App>,
+    pub(super) live: &'a Live,
+    pub(super) decision: Decision,
+    /// It has been counted against its user's rate limit, which then bounds its events.
+    pub(super) is_charged: bool,
+    /// Its place in a lane, held until the reply.
+    pub(super) place: Option<SemaphorePermit<'a>>,
+}
+
+pub(super) async fn decide(app: Arc<App>, live: Arc<Live>, call: Call, body: Incoming) -> Reply {
+    let started = Instant::now();
+    let mut decision = Decision::new(call.operation.clone());
+    decision.request_id = Some(call.request_id);
+    decision.client_ip = Some(call.client.ip);
+    decision.networks = call.client.networks(&live.settings.networks);
+
+    let mut case = Case { app: &app, live: &live, decision, is_charged: false, place: None };
+    let (reply, cause) = match case.judge(body).await {
+        Ok(values) => record::release(case, values).await,
+        Err(refusal) => record::refuse(case, refusal).await,
+    };
+    app.metrics.decided(call.operation, cause, started.elapsed());
+    reply
+}
+
+impl<'a> Case<'a> {
+    async fn judge(&mut self, body: Incoming) -> Result<Vec<(&'static str, Held)>, Refusal> {
+        let (app, live) = (self.app, self.live);
+        let policy = live.policy.load_full();
+        self.decision.policy = Some(digest_of(policy.as_deref()));
+        let body = keytrail_http::read_body(body, MAX_BODY_BYTES).await.map_err(unread)?;
+        self.place = Some(app.lanes.ordinary.enter()?);
+        let request = Request::parse(&body)?;
+        self.decision.reason =
+            request.reason().as_text().filter(|reason| !reason.is_empty()).map(str::to_owned);
+
+        let verified = self.verify(&request).await;
+        self.name_requested_resource(&request);
+        let verified = verified?;
+        if verified.has_user() {
+            self.charge()?;
+        }
+        let grant = verified.grant(&self.decision)?;
+        let now = Timestamp::now();
+        app.state.controls().judge(&self.decision, live.settings.two_person_rule, now)?;
+        let keys = app.keys.load_full();
+        let work = Work::prepare(self, &request, &grant, &keys.ring)?;
+        if let Some(policy) = policy {
+            policy.judge(&self.decision, now)?;
+        }
+        self.charge()?;
+        if let Some(detail) = health::relay_too_far_behind(app, live) {
+            return Err(Refusal::new(Cause::RelayBehind, "the audit trail is too far behind; try again")
+                .detail(detail));
+        }
+        work.perform(self, keys).await
+    }
+
+    /// Tries again if a newer key set could help and one can be had.
+    async fn verify(&mut self, request: &Request<'_>) -> Result<Verified<'a>, Refusal> {
+        let (app, trust) = (self.app, &self.live.trust);
+        let mut tries_left = 2;
+        loop {
+            let refusal = match trust.verify(request.tokens(), &mut self.decision, Timestamp::now()) {
+                Err(refusal) if tries_left > 0 => refusal,
+                result => return result,
+            };
+            let Some(keys) = &refusal.wants else { return Err(refusal) };
+            let Some(fetched) = app.key_sets.ask_for(keys) else { return Err(refusal) };
+            self.place = Some(app.lanes.key_set.enter()?);
+            // Each of the two tokens may need a set of its own.
+            tries_left = if fetched.await { tries_left - 1 } else { 0 };
+            self.place = Some(app.lanes.ordinary.enter()?);
+            (self.decision.claimed, self.decision.email, self.decision.authorized_email) = (None, None, None);
+        }
+    }
+
+    /// The privileged methods have no token that names the resource. A stranger's word is only a claim.
+    fn name_requested_resource(&mut self, request: &Request<'_>) {
+        let decision = &mut self.decision;
+        let is_named_here =
+            matches!(decision.operation, Operation::PrivilegedWrap | Operation::PrivilegedUnwrap);
+        let Some(name) = request.resource_name().as_text().filter(|_| is_named_here) else { return };
+        if decision.email.is_some() || decision.peer.is_some() {
+            decision.resource_name = Some(name.to_owned());
+        } else {
+            decision.claimed.get_or_insert_default().resource_name = Some(name.to_owned());
+        }
+    }
+
+    /// Only a caller with valid tokens is charged, so nobody can use up another's allowance.
+    fn charge(&mut self) -> Result<(), Refusal> {
+        let who = self.decision.email.as_ref().or(self.decision.peer.as_ref()).map_or("", String::as_str);
+        if !self.is_charged && !self.app.floods.admit_user(who, &self.live.settings.limits) {
+            return Err(Refusal::new(Cause::RateLimited, "too many requests by this user; slow down"));
+        }
+        self.is_charged = true;
+        Ok(())
+    }
+}
+
+fn unread(error: BodyError) -> Refusal {
+    let cause = match error {
+        BodyError::TooLarge(_) => Cause::RequestTooLarge,
+        BodyError::TooSlow => Cause::RequestTimeout,
+        BodyError::Busy => Cause::Overloaded,
+        _ => Cause::MalformedRequest,
+    };
+    Refusal::new(cause, error.to_string())
+}

@@ -1,0 +1,123 @@
+//! The KACLS API: routes, CORS and the two public methods.
+
+mod client;
+mod decide;
+mod methods;
+mod migration;
+mod record;
+mod request;
+
+use std::sync::Arc;
+
+use hyper::body::Incoming;
+use hyper::header::{self, HeaderValue};
+use hyper::{Method, Request, StatusCode};
+use keytrail_event::Operation;
+use keytrail_http::Peer;
+use serde_json::json;
+
+pub(crate) use self::client::Client;
+use crate::app::{App, Live};
+use crate::health;
+use crate::reply::{self, Reply};
+
+enum Route {
+    Status,
+    Certs,
+    Decide(Operation),
+}
+
+pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
+    let (live, request_id) = (app.live.load_full(), app.new_request_id());
+    let route = route(live.settings.access.url.path(), request.uri().path());
+    let origin = match route {
+        Some(Route::Status | Route::Certs) => Some(HeaderValue::from_static("*")),
+        _ => request
+            .headers()
+            .get(header::ORIGIN)
+            .filter(|it| live.settings.cors_origins.iter().any(|known| *it == known))
+            .cloned(),
+    };
+    let client = Client::of(peer.ip, request.headers(), &live.settings.proxies);
+    let is_protected = peer.tls || peer.ip.is_loopback() || client.is_proxied;
+
+    let mut reply = match (request.method(), route) {
+        _ if !is_protected => {
+            reply::error(StatusCode::FORBIDDEN, "plain HTTP is taken from the declared proxies only")
+        }
+        (&Method::OPTIONS, _) => preflight(),
+        (_, None) => reply::error(StatusCode::NOT_FOUND, "there is no such method; `status` lists them"),
+        (&Method::GET | &Method::HEAD, Some(Route::Status)) => {
+            app.floods.count_public(client.ip, "status");
+            status(&app, &live)
+        }
+        (&Method::GET | &Method::HEAD, Some(Route::Certs)) => {
+            app.floods.count_public(client.ip, "certs");
+            reply::json(StatusCode::OK, app.keys.load().certs.clone())
+        }
+        (&Method::POST, Some(Route::Decide(operation))) => {
+            let call = decide::Call { operation, request_id: request_id.clone(), client };
+            // A task of its own, as this future is dropped when the client hangs up.
+            let decided =
+                app.tasks.spawn(decide::decide(Arc::clone(&app), live, call, request.into_body())).await;
+            decided.unwrap_or_else(|_| reply::error(StatusCode::INTERNAL_SERVER_ERROR, "the request failed"))
+        }
+        (_, Some(route)) => {
+            let allowed = if matches!(route, Route::Decide(_)) { "POST" } else { "GET" };
+            let reply = reply::error(StatusCode::METHOD_NOT_ALLOWED, &format!("this method takes {allowed}"));
+            reply::with_header(reply, "allow", allowed)
+        }
+    };
+    // On errors too, or the browser hides their bodies.
+    let headers = reply.headers_mut();
+    headers.insert(header::VARY, HeaderValue::from_static("Origin"));
+    if let Some(origin) = origin {
+        headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
+        headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("x-request-id"));
+    }
+    reply::with_header(reply, "x-request-id", &request_id)
+}
+
+/// Clients join the method to a URL that may end with a slash, so several are as good as one.
+fn route(base: &str, path: &str) -> Option<Route> {
+    match path.strip_prefix(base)?.strip_prefix('/')?.trim_start_matches('/') {
+        "status" => Some(Route::Status),
+        "certs" => Some(Route::Certs),
+        // Its name in Google's earlier documents.
+        "takeout_unwrap" => Some(Route::Decide(Operation::PrivilegedUnwrap)),
+        name => {
+            Operation::ALL.iter().find(|operation| operation.as_str() == name).cloned().map(Route::Decide)
+        }
+    }
+}
+
+fn preflight() -> Reply {
+    let mut reply = Reply::default();
+    *reply.status_mut() = StatusCode::NO_CONTENT;
+    let headers = reply.headers_mut();
+    headers.insert(header::ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static("GET, POST"));
+    headers.insert(header::ACCESS_CONTROL_ALLOW_HEADERS, HeaderValue::from_static("Content-Type"));
+    headers.insert(header::ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("7200"));
+    reply
+}
+
+fn status(app: &App, live: &Live) -> Reply {
+    if health::stops_release(app, live).is_some() {
+        return reply::error(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "requests cannot be recorded, so no key is released",
+        );
+    }
+    let offered =
+        Operation::ALL.iter().filter(|operation| live.trust.offers(operation)).map(Operation::as_str);
+    let mut status = json!({
+        "server_type": "KACLS",
+        "vendor_id": "Keytrail",
+        "version": env!("CARGO_PKG_VERSION"),
+        "operations_supported": offered.chain(["certs", "status"]).collect::<Vec<_>>(),
+    });
+    if let Some(name) = &live.settings.name {
+        status["name"] = name.as_str().into();
+    }
+    reply::json(StatusCode::OK, status.to_string())
+}

@@ -1,0 +1,172 @@
+//! What every request shares.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, ArcSwapOption};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use bytes::Bytes;
+use jiff::Timestamp;
+use keytrail_access::operator::OperatorKeys;
+use keytrail_access::{Policy, Refusal, Trust};
+use keytrail_event::Cause;
+use keytrail_http::{Certificate, Client};
+use keytrail_journal::{CommitError, Durable, Journal, Record};
+use keytrail_keys::{Keyring, RsaCache};
+use serde_json::json;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio_util::task::TaskTracker;
+
+use crate::floods::Floods;
+use crate::key_sets::Followers;
+use crate::metrics::Metrics;
+use crate::settings::{Settings, load_policy};
+use crate::state::NodeState;
+
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
+const SLOW_LANE_PLACES: usize = 256;
+
+pub(crate) struct App {
+    pub(crate) journal: Arc<Journal>,
+    pub(crate) live: ArcSwap<Live>,
+    pub(crate) keys: ArcSwap<Keys>,
+    pub(crate) certificate: Option<Arc<Certificate>>,
+    pub(crate) state: NodeState,
+    pub(crate) key_sets: Followers,
+    pub(crate) rsa: RsaCache,
+    pub(crate) floods: Floods,
+    pub(crate) lanes: Lanes,
+    pub(crate) metrics: Metrics,
+    /// Decisions under way. They outlive their connections, and a shutdown waits for them.
+    pub(crate) tasks: TaskTracker,
+    id_prefix: u32,
+}
+
+/// The settings in force and what is built from them. A request keeps the one that it began with.
+pub(crate) struct Live {
+    pub(crate) settings: Settings,
+    pub(crate) trust: Trust,
+    pub(crate) policy: ArcSwapOption<Policy>,
+    pub(crate) client: Client,
+}
+
+/// The keyring and its public halves.
+pub(crate) struct Keys {
+    pub(crate) ring: Keyring,
+    /// The reply to `certs`.
+    pub(crate) certs: Bytes,
+    pub(crate) operators: OperatorKeys,
+}
+
+/// Slow kinds of work have places of their own, so that they cannot crowd out wraps and unwraps.
+pub(crate) struct Lanes {
+    pub(crate) ordinary: Lane,
+    pub(crate) key_set: Lane,
+    pub(crate) peer: Lane,
+    pub(crate) rsa: Lane,
+    /// The threads that RSA may use at once.
+    pub(crate) rsa_threads: Semaphore,
+}
+
+pub(crate) struct Lane(Semaphore);
+
+impl App {
+    pub(crate) fn new(
+        journal: Arc<Journal>,
+        live: Live,
+        keys: Keys,
+        certificate: Option<Arc<Certificate>>,
+        state: NodeState,
+    ) -> Self {
+        let slow_lane = || Lane(Semaphore::new(SLOW_LANE_PLACES));
+        let lanes = Lanes {
+            ordinary: Lane(Semaphore::new(live.settings.limits.in_flight as usize)),
+            key_set: slow_lane(),
+            peer: slow_lane(),
+            rsa: slow_lane(),
+            rsa_threads: Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)),
+        };
+        keys.install_in(&live.trust);
+        Self {
+            journal,
+            live: ArcSwap::from_pointee(live),
+            keys: ArcSwap::from_pointee(keys),
+            certificate,
+            state,
+            key_sets: Followers::default(),
+            rsa: RsaCache::default(),
+            floods: Floods::new(),
+            lanes,
+            metrics: Metrics::new(),
+            tasks: TaskTracker::new(),
+            id_prefix: fastrand::u32(..),
+        }
+    }
+
+    /// Unique, and no secret.
+    pub(crate) fn new_request_id(&self) -> String {
+        format!("{:08x}{:016x}", self.id_prefix, fastrand::u64(..))
+    }
+
+    pub(crate) fn save_state(&self) {
+        if let Err(error) = self.state.save(&self.journal) {
+            tracing::warn!(%error, "the node's snapshot was not saved, so the next start reads more of the journal");
+        }
+    }
+
+    /// Waits for the journal, for a bounded time. `None` means that the event may still be written.
+    pub(crate) async fn commit<T: Record>(&self, record: T) -> Result<Durable<T>, Option<CommitError>> {
+        tokio::time::timeout(COMMIT_TIMEOUT, self.journal.commit(record))
+            .await
+            .map_err(|_| None)?
+            .map_err(Some)
+    }
+}
+
+impl Live {
+    pub(crate) fn new(settings: Settings, previous: Option<&Self>) -> Result<Self, String> {
+        let trust = settings.check(previous.map(|live| &live.trust))?;
+        let policy =
+            settings.policy.as_ref().map(|path| load_policy(path, &settings.vocabulary())).transpose()?;
+        let client = Client::new(&settings.outbound).map_err(|error| format!("under [outbound]: {error}"))?;
+        settings.access.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(Self { settings, trust, policy: ArcSwapOption::from_pointee(policy), client })
+    }
+
+    pub(crate) fn policy_digest(&self) -> String {
+        digest_of(self.policy.load().as_deref())
+    }
+}
+
+/// What events call the policy in force.
+pub(crate) fn digest_of(policy: Option<&Policy>) -> String {
+    policy.map_or("none", Policy::digest).to_owned()
+}
+
+impl Keys {
+    pub(crate) fn new(ring: Keyring) -> Self {
+        let jwk = |(id, modulus, exponent): (String, Vec<u8>, Vec<u8>)| {
+            let (n, e) = (URL_SAFE_NO_PAD.encode(modulus), URL_SAFE_NO_PAD.encode(exponent));
+            json!({"kty": "RSA", "use": "sig", "alg": "RS256", "kid": id, "n": n, "e": e})
+        };
+        let certs = json!({"keys": ring.token_public_keys().into_iter().map(jwk).collect::<Vec<_>>()});
+        let operators = OperatorKeys::from_ed25519(&ring.operator_public_keys());
+        Self { ring, certs: certs.to_string().into(), operators }
+    }
+
+    /// Lets `trust` check the tokens that these keys sign.
+    pub(crate) fn install_in(&self, trust: &Trust) {
+        if let Err(error) = trust.own_key_set().install(&self.certs, Timestamp::now()) {
+            tracing::error!(%error, "the keyring's token keys cannot be used; disable old ones");
+        }
+    }
+}
+
+impl Lane {
+    pub(crate) fn enter(&self) -> Result<SemaphorePermit<'_>, Refusal> {
+        self.0
+            .try_acquire()
+            .map_err(|_| Refusal::new(Cause::Overloaded, "the service is too busy; try again"))
+    }
+}

@@ -1,0 +1,180 @@
+//! Keeps anybody from filling the disk with events, and so locking everyone out.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::time::Instant;
+
+use jiff::Timestamp;
+use keytrail_event::{Cause, Count, Summarised, clip};
+use parking_lot::Mutex;
+
+use crate::settings::Limits;
+
+const MAX_TRACKED_USERS: usize = 100_000;
+const MAX_COUNTED_GROUPS: usize = 4096;
+/// With a count for each cause beside them, these always fit an event.
+const MAX_LISTED_GROUPS: usize = 24;
+
+pub(crate) struct Floods {
+    strangers: [Mutex<Bucket>; 2],
+    users: Mutex<HashMap<String, Bucket>>,
+    refusals: Mutex<Tally>,
+    public: Mutex<Tally>,
+}
+
+/// Somebody who has not signed in. The two kinds have a budget each, so that noise cannot hide the second.
+#[derive(Clone, Copy)]
+pub(crate) enum Stranger {
+    Anonymous,
+    /// Such as an expired token, which anybody who has seen it can send.
+    WithSignedToken,
+}
+
+impl Floods {
+    pub(crate) fn new() -> Self {
+        let strangers = [Bucket::new(), Bucket::new()].map(Mutex::new);
+        Self { strangers, users: Mutex::default(), refusals: Mutex::default(), public: Mutex::default() }
+    }
+
+    /// Whether this refusal may have an event of its own.
+    pub(crate) fn admit_stranger(&self, kind: Stranger, limits: &Limits) -> bool {
+        self.strangers[kind as usize].lock().take(
+            limits.stranger_rate.into(),
+            limits.stranger_burst,
+            Instant::now(),
+        )
+    }
+
+    pub(crate) fn admit_user(&self, who: &str, limits: &Limits) -> bool {
+        let take =
+            |bucket: &mut Bucket| bucket.take(limits.user_rate.into(), limits.user_burst, Instant::now());
+        let mut users = self.users.lock();
+        if let Some(bucket) = users.get_mut(who) {
+            return take(bucket);
+        }
+        // Past the bound, newcomers share one allowance.
+        let who = if users.len() < MAX_TRACKED_USERS { who } else { "" };
+        take(users.entry(who.to_owned()).or_insert_with(Bucket::new))
+    }
+
+    /// Forgets the users whose allowance is whole again.
+    pub(crate) fn forget_rested(&self, limits: &Limits) {
+        let now = Instant::now();
+        self.users.lock().retain(|_, bucket| bucket.used_at(limits.user_rate.into(), now) > 0.0);
+    }
+
+    pub(crate) fn count_refusal(&self, client_ip: Option<IpAddr>, email: Option<String>, cause: &Cause) {
+        self.refusals.lock().add(Group { client_ip, email, cause: cause.to_string() });
+    }
+
+    pub(crate) fn count_public(&self, client_ip: IpAddr, method: &str) {
+        self.public.lock().add(Group { client_ip: Some(client_ip), email: None, cause: method.to_owned() });
+    }
+
+    pub(crate) fn take_refusals(&self) -> Option<Summarised> {
+        std::mem::take(&mut *self.refusals.lock()).summarise()
+    }
+
+    pub(crate) fn take_public(&self) -> Option<Summarised> {
+        std::mem::take(&mut *self.public.lock()).summarise()
+    }
+}
+
+/// A leaky bucket. Its rate and size are given on each use, so that a reload can change them.
+pub(crate) struct Bucket {
+    used: f64,
+    at: Instant,
+}
+
+impl Bucket {
+    pub(crate) fn new() -> Self {
+        Self { used: 0.0, at: Instant::now() }
+    }
+
+    pub(crate) fn take(&mut self, per_second: f64, burst: u32, now: Instant) -> bool {
+        (self.used, self.at) = (self.used_at(per_second, now), now.max(self.at));
+        let has_room = self.used + 1.0 <= f64::from(burst);
+        self.used += f64::from(has_room);
+        has_room
+    }
+
+    fn used_at(&self, per_second: f64, now: Instant) -> f64 {
+        (self.used - now.saturating_duration_since(self.at).as_secs_f64() * per_second).max(0.0)
+    }
+}
+
+#[derive(Default)]
+struct Tally {
+    since: Option<Timestamp>,
+    counts: HashMap<Group, u64>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct Group {
+    client_ip: Option<IpAddr>,
+    email: Option<String>,
+    cause: String,
+}
+
+impl Tally {
+    fn add(&mut self, mut group: Group) {
+        self.since.get_or_insert_with(Timestamp::now);
+        if self.counts.len() >= MAX_COUNTED_GROUPS && !self.counts.contains_key(&group) {
+            (group.client_ip, group.email) = (None, None);
+        }
+        *self.counts.entry(group).or_default() += 1;
+    }
+
+    fn summarise(self) -> Option<Summarised> {
+        let mut groups: Vec<_> = self.counts.into_iter().collect();
+        groups.sort_unstable_by_key(|&(_, count)| std::cmp::Reverse(count));
+        let (mut counts, mut rest) = (Vec::new(), BTreeMap::<_, u64>::new());
+        for (Group { client_ip, email, cause }, count) in groups {
+            if client_ip.is_some() && counts.len() < MAX_LISTED_GROUPS {
+                counts.push(Count { client_ip, email: email.map(|email| clip(email, 320)), cause, count });
+            } else {
+                *rest.entry(cause).or_default() += count;
+            }
+        }
+        counts.extend(rest.into_iter().map(|(cause, count)| Count {
+            client_ip: None,
+            email: None,
+            cause,
+            count,
+        }));
+        Some(Summarised { since: self.since?, total: counts.iter().map(|it| it.count).sum(), counts })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv6Addr;
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_bucket_gives_its_burst_and_then_its_rate() {
+        let mut bucket = Bucket::new();
+        let start = bucket.at;
+        let mut taken_at =
+            |seconds| (0..100).filter(|_| bucket.take(5.0, 20, start + Duration::from_secs(seconds))).count();
+        assert_eq!([taken_at(0), taken_at(1), taken_at(1), taken_at(100)], [20, 5, 0, 20]);
+    }
+
+    #[test]
+    fn a_flood_from_everywhere_is_one_event_that_adds_up() {
+        let floods = Floods::new();
+        for (n, cause) in (0..20_000).zip(Cause::ALL.iter().cycle()) {
+            floods.count_refusal(
+                Some(Ipv6Addr::from_bits(u128::MAX - n).into()),
+                Some("\u{1}".repeat(320)),
+                cause,
+            );
+        }
+        let summary = floods.take_refusals().unwrap();
+        assert_eq!(summary.total, 20_000);
+        assert!(keytrail_event::Draft::new(summary.into()).is_some());
+        assert!(floods.take_refusals().is_none());
+    }
+}

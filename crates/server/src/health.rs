@@ -1,0 +1,37 @@
+//! What is wrong with this node, in words for an operator.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use keytrail_access::KeySet;
+
+use crate::app::{App, Live};
+
+/// Why no key is released now, if none is.
+pub(crate) fn stops_release(app: &App, live: &Live) -> Option<String> {
+    let fault = app.journal.status().fault.map(|fault| format!("the journal cannot be written: {fault}"));
+    fault.or_else(|| relay_too_far_behind(app, live))
+}
+
+pub(crate) fn relay_too_far_behind(app: &App, live: &Live) -> Option<String> {
+    let (limit, backlog) = (live.settings.max_backlog?, app.journal.backlog());
+    (backlog > limit)
+        .then(|| format!("{backlog} events are not relayed to Kafka, and max_backlog is {limit}"))
+}
+
+/// Why this node should get no traffic. One issuer's outage is not a reason: every node would share it.
+pub(crate) fn not_ready(app: &App, live: &Live) -> Vec<String> {
+    let now = Timestamp::now();
+    let is_usable = |keys: &Arc<KeySet>| keys.is_usable(now);
+    let reasons = [
+        (app.tasks.is_closed(), "the service is stopping"),
+        (!live.trust.google_key_sets().any(is_usable), "no key set of Google's has been fetched lately"),
+        (!live.trust.idp_key_sets().any(is_usable), "no IdP's key set has been fetched lately"),
+        (
+            live.settings.has_kafka && app.state.synced().is_none(),
+            "this node is new, and has not read the other nodes' controls from Kafka yet",
+        ),
+    ];
+    let reasons = reasons.into_iter().filter(|(holds, _)| *holds).map(|(_, reason)| reason.to_owned());
+    stops_release(app, live).into_iter().chain(reasons).collect()
+}

@@ -1,0 +1,194 @@
+//! Keeps each issuer's key set current: one task a set, so at most one fetch of it is ever under way.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use keytrail_access::{KeySet, Source, Trust};
+use keytrail_event::{DependencyFailed, DependencyRestored, clip};
+use keytrail_http::{Client, Fetched};
+use parking_lot::Mutex;
+use serde::Deserialize;
+use tokio::sync::{Notify, watch};
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+use url::Url;
+
+use crate::app::App;
+use crate::floods::Bucket;
+
+const MAX_DOCUMENT_BYTES: usize = 1 << 20;
+/// Tokens with unknown keys can cause this many fetches of a set, and then one every ten seconds.
+const ASKED_BURST: u32 = 2;
+const ASKED_PER_SECOND: f64 = 0.1;
+const WAIT_FOR_FETCH: Duration = Duration::from_secs(3);
+const REREAD_FILE_EVERY: Duration = Duration::from_secs(2);
+/// An issuer can ask for more frequent refreshes than ours, down to this.
+const SHORTEST_CACHE_LIFE: Duration = Duration::from_secs(10);
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(crate) struct Followers(Mutex<Vec<(Arc<Follower>, AbortOnDropHandle<()>)>>);
+
+struct Follower {
+    keys: Arc<KeySet>,
+    asked: Notify,
+    asked_budget: Mutex<Bucket>,
+    is_fetching: watch::Sender<bool>,
+}
+
+impl Followers {
+    /// Follows the sets of `trust`, and no others. A peer's is first fetched when that peer calls.
+    pub(crate) fn follow(&self, app: &Arc<App>, trust: &Trust) {
+        let wanted: Vec<_> = trust
+            .key_sets()
+            .map(|keys| (keys, true))
+            .chain(trust.peer_key_sets().map(|keys| (keys, false)))
+            .collect();
+        let mut followers = self.0.lock();
+        followers.retain(|(follower, _)| wanted.iter().any(|(keys, _)| Arc::ptr_eq(keys, &follower.keys)));
+        for (keys, at_once) in wanted {
+            if !followers.iter().any(|(follower, _)| Arc::ptr_eq(keys, &follower.keys)) {
+                let (asked_budget, is_fetching) = (Mutex::new(Bucket::new()), watch::Sender::new(at_once));
+                let follower = Arc::new(Follower {
+                    keys: Arc::clone(keys),
+                    asked: Notify::new(),
+                    asked_budget,
+                    is_fetching,
+                });
+                let task = tokio::spawn(Arc::clone(&follower).run(Arc::clone(app), at_once));
+                followers.push((follower, AbortOnDropHandle::new(task)));
+            }
+        }
+    }
+
+    pub(crate) fn stop(&self) {
+        self.0.lock().clear();
+    }
+
+    /// Joins the fetch that is under way, or starts one if the budget allows.
+    /// The future says whether a new copy arrived in time.
+    pub(crate) fn ask_for(&self, keys: &Arc<KeySet>) -> Option<impl Future<Output = bool> + use<>> {
+        let followers = self.0.lock();
+        let (follower, _) = followers.iter().find(|(follower, _)| Arc::ptr_eq(keys, &follower.keys))?;
+        let (keys, before, mut is_fetching) =
+            (Arc::clone(keys), keys.installed_at(), follower.is_fetching.subscribe());
+        if !*is_fetching.borrow() {
+            if !follower.asked_budget.lock().take(ASKED_PER_SECOND, ASKED_BURST, Instant::now()) {
+                return None;
+            }
+            follower.is_fetching.send_replace(true);
+            follower.asked.notify_one();
+        }
+        Some(async move {
+            let _ = timeout(WAIT_FOR_FETCH, is_fetching.wait_for(|is_fetching| !is_fetching)).await;
+            keys.installed_at() != before
+        })
+    }
+}
+
+impl Follower {
+    async fn run(self: Arc<Self>, app: Arc<App>, at_once: bool) {
+        if !at_once {
+            self.asked.notified().await;
+        }
+        let dependency = || clip(format!("key set of {}", self.keys.issuer()), 512);
+        let mut failures = 0u32;
+        loop {
+            self.is_fetching.send_replace(true);
+            let live = app.live.load_full();
+            let refresh = live.settings.key_sets.refresh.0;
+            let fetched = fetch_key_set(&live.client, &self.keys).await;
+            app.metrics.key_set_fetched(self.keys.issuer(), fetched.is_ok());
+            let pause = match fetched {
+                Ok(life) => {
+                    if std::mem::take(&mut failures) > 0 {
+                        tracing::info!(issuer = self.keys.issuer(), "the key set can be fetched again");
+                        app.journal.note(DependencyRestored { dependency: dependency() });
+                    }
+                    life.map_or(refresh, |life| life.min(refresh))
+                }
+                Err(detail) => {
+                    if failures == 0 {
+                        tracing::warn!(issuer = self.keys.issuer(), detail, "the key set cannot be fetched");
+                        app.journal
+                            .note(DependencyFailed { dependency: dependency(), detail: clip(detail, 1024) });
+                    }
+                    failures = failures.saturating_add(1);
+                    Duration::from_secs(1 << failures.min(8)).min(LONGEST_RETRY).min(refresh)
+                }
+            };
+            self.is_fetching.send_replace(false);
+            drop(live);
+            let _ = timeout(pause, self.asked.notified()).await;
+        }
+    }
+}
+
+/// Fetches and installs `keys` once. Gives the time after which their source wants to be asked again, if it says.
+/// After an error, the copy that was there stays.
+pub async fn fetch_key_set(client: &Client, keys: &KeySet) -> Result<Option<Duration>, String> {
+    let (json, life) = match keys.source() {
+        Source::Url(url) => get(client, url).await.map(with_life)?,
+        Source::Discovery(url) => {
+            get(client, &discover(client, url, keys.issuer()).await?).await.map(with_life)?
+        }
+        Source::File(path) => {
+            let path = path.clone();
+            let text =
+                tokio::task::spawn_blocking(move || keytrail_files::read_text(&path, MAX_DOCUMENT_BYTES))
+                    .await;
+            let text = text.map_err(|error| error.to_string())?.map_err(|error| error.to_string())?;
+            (text.as_bytes().to_vec(), Some(REREAD_FILE_EVERY))
+        }
+        _ => return Ok(None),
+    };
+    match keys.install(&json, Timestamp::now()) {
+        Ok(0) => Err(format!(
+            "{}: it has no key that can check a signature, so every token is refused",
+            keys.source()
+        )),
+        Ok(_) => Ok(life),
+        Err(error) => Err(format!("{}: {error}", keys.source())),
+    }
+}
+
+async fn discover(client: &Client, url: &Url, issuer: &str) -> Result<Url, String> {
+    #[derive(Deserialize)]
+    struct Discovery {
+        issuer: String,
+        jwks_uri: Url,
+    }
+    let document: Discovery = serde_json::from_slice(&get(client, url).await?.body)
+        .map_err(|_| format!("{url}: it is not an OpenID discovery document with issuer and jwks_uri"))?;
+    if document.issuer != issuer {
+        return Err(format!(
+            "{url}: it names the issuer {:?}, and {issuer:?} is configured",
+            document.issuer
+        ));
+    }
+    // A remote document must not point us at this host's own services.
+    if keytrail_http::is_loopback(&document.jwks_uri) && !keytrail_http::is_loopback(url) {
+        return Err(format!("{url}: its jwks_uri is on loopback"));
+    }
+    Ok(document.jwks_uri)
+}
+
+async fn get(client: &Client, url: &Url) -> Result<Fetched, String> {
+    match client.get(url, MAX_DOCUMENT_BYTES).await {
+        Ok(fetched) if fetched.status == 200 => Ok(fetched),
+        Ok(fetched) if (300..400).contains(&fetched.status) => {
+            Err(format!("{url}: it redirects; configure the final URL"))
+        }
+        Ok(fetched) => Err(format!("{url}: it answered {}", fetched.status)),
+        Err(error) => Err(format!("{url}: {error}")),
+    }
+}
+
+fn with_life(fetched: Fetched) -> (Vec<u8>, Option<Duration>) {
+    let directives =
+        fetched.headers.get("cache-control").and_then(|value| value.to_str().ok()).unwrap_or_default();
+    let seconds =
+        directives.split(',').find_map(|directive| directive.trim().strip_prefix("max-age=")?.parse().ok());
+    (fetched.body.to_vec(), seconds.map(|seconds| Duration::from_secs(seconds).max(SHORTEST_CACHE_LIFE)))
+}

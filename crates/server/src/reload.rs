@@ -1,0 +1,172 @@
+//! Takes changed files into use while requests go on. A bad file changes nothing, and is recorded.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use keytrail_event::{Body, ConfigChanged, ConfigRejected, PolicyChanged, PolicyRejected, clip};
+use keytrail_keys::Keyring;
+
+use crate::app::{App, Keys, Live};
+use crate::settings::{Settings, load_policy};
+
+/// Watches the keyring, the policy and the certificate.
+#[derive(Default)]
+pub(crate) struct Watcher {
+    keyring: Watched,
+    policy: Watched,
+    certificate: Watched,
+}
+
+impl Watcher {
+    /// To be called before the files are first read, so that no change falls between the two.
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let [_, policy, certificate] =
+            stamps(settings).map(|stamp| Watched { taken: stamp.clone(), last_seen: stamp });
+        // The caller read the keyring earlier still, so it is read once more.
+        Self { keyring: Watched::default(), policy, certificate }
+    }
+
+    pub(crate) fn poll(&mut self, app: &App) {
+        let live = app.live.load_full();
+        let [keyring, policy, certificate] = stamps(&live.settings);
+        // Each change must be on record before it is used, so the keyring waits for the journal.
+        if app.journal.status().fault.is_none() && self.keyring.has_settled_anew(keyring) {
+            let loaded = live.settings.keys.load().map_err(|error| error.to_string());
+            report(app, "keyring", loaded.and_then(|ring| switch_keyring(app, ring)));
+        }
+        if self.policy.has_settled_anew(policy) {
+            reload_policy(app, &live);
+        }
+        if let (true, Some(in_use), Some(tls)) =
+            (self.certificate.has_settled_anew(certificate), &app.certificate, &live.settings.tls)
+        {
+            report(app, "certificate", in_use.reload(tls).map_err(|error| error.to_string()));
+        }
+    }
+
+    pub(crate) fn reconfigure(&mut self, app: &Arc<App>, settings: Result<Settings, String>) {
+        report(app, "configuration", settings.and_then(|settings| switch_settings(app, settings)));
+        // The root key may have moved, or been put right.
+        self.keyring = Watched::default();
+    }
+}
+
+/// The identity, time and size of some files.
+type Stamp = Vec<Option<(u64, i64, i64, u64)>>;
+
+#[derive(Default)]
+struct Watched {
+    taken: Stamp,
+    last_seen: Stamp,
+}
+
+impl Watched {
+    /// A file must look the same twice running, so that one that is half written is not read.
+    fn has_settled_anew(&mut self, stamp: Stamp) -> bool {
+        let is_new = stamp == self.last_seen && stamp != self.taken;
+        if is_new {
+            self.taken.clone_from(&stamp);
+        }
+        self.last_seen = stamp;
+        is_new
+    }
+}
+
+fn stamps(settings: &Settings) -> [Stamp; 3] {
+    let stamp =
+        |path: &Path| path.metadata().ok().map(|it| (it.ino(), it.ctime(), it.ctime_nsec(), it.len()));
+    let certificate = settings.tls.iter().flat_map(|tls| [stamp(&tls.cert), stamp(&tls.key)]);
+    [
+        vec![stamp(&settings.keys.keyring)],
+        settings.policy.iter().map(|path| stamp(path)).collect(),
+        certificate.collect(),
+    ]
+}
+
+fn report(app: &App, file: &'static str, result: Result<(), String>) {
+    app.metrics.reloaded(file, result.is_ok());
+    match result {
+        Ok(()) => tracing::debug!(file, "read again"),
+        Err(detail) => {
+            tracing::error!(file, detail, "a changed file was not taken; the earlier one stays in force");
+            app.journal.note(ConfigRejected { file: file.into(), detail: clip(detail, 1024) });
+        }
+    }
+}
+
+fn switch_keyring(app: &App, ring: Keyring) -> Result<(), String> {
+    if !ring.descends_from(&app.keys.load().ring) {
+        return Err(
+            "it is older than the keyring in use, or was not made from it, so keys would be lost".into()
+        );
+    }
+    record_key_changes(app, &ring)?;
+    let keys = Keys::new(ring);
+    keys.install_in(&app.live.load().trust);
+    app.keys.store(Arc::new(keys));
+    app.save_state();
+    Ok(())
+}
+
+/// Copies the changes that this node has not recorded yet from the keyring's history into the journal.
+pub(crate) fn record_key_changes(app: &App, ring: &Keyring) -> Result<(), String> {
+    for change in ring.history().iter().skip(app.state.keyring_generation() as usize) {
+        drop(app.journal.commit_blocking(Body::from(change.clone())).map_err(|error| error.to_string())?);
+        app.state.set_keyring_generation(change.generation);
+        tracing::info!(action = change.action, key = change.key_id, "the keyring changed");
+    }
+    Ok(())
+}
+
+fn reload_policy(app: &App, live: &Live) {
+    let Some(path) = &live.settings.policy else { return };
+    let (loaded, previous) = (load_policy(path, &live.settings.vocabulary()), live.policy_digest());
+    app.metrics.reloaded("policy", loaded.is_ok());
+    match loaded {
+        Ok(policy) => {
+            note_policy(app, policy.digest().to_owned(), previous);
+            live.policy.store(Some(Arc::new(policy)));
+        }
+        Err(detail) => {
+            tracing::error!(detail, "the changed policy is broken; the earlier one stays in force");
+            app.journal.note(PolicyRejected { policy: previous, detail: clip(detail, 1024) });
+        }
+    }
+}
+
+fn note_policy(app: &App, policy: String, previous: String) {
+    if policy != previous {
+        tracing::info!(policy, "another policy is in force");
+        app.journal.note(PolicyChanged { policy, previous });
+    }
+}
+
+fn switch_settings(app: &Arc<App>, settings: Settings) -> Result<(), String> {
+    let old = app.live.load_full();
+    let fixed = |it: &Settings| {
+        (it.listen, it.admin_listen, it.tls.is_some(), it.limits.connections, it.limits.in_flight)
+    };
+    if fixed(&settings) != fixed(&old.settings) {
+        return Err(
+            "the listeners, adding or removing [tls], `connections` and `in_flight` need a restart".into()
+        );
+    }
+    let new = Live::new(settings, Some(&old))?;
+    if let (Some(in_use), Some(tls)) = (&app.certificate, &new.settings.tls) {
+        in_use.reload(tls).map_err(|error| error.to_string())?;
+    }
+    if new.settings.digest != old.settings.digest {
+        app.journal.note(ConfigChanged {
+            config: new.settings.digest.clone(),
+            previous: old.settings.digest.clone(),
+        });
+    }
+    note_policy(app, new.policy_digest(), old.policy_digest());
+    app.keys.load().install_in(&new.trust);
+    let new = Arc::new(new);
+    app.live.store(Arc::clone(&new));
+    app.key_sets.follow(app, &new.trust);
+    tracing::info!(config = new.settings.digest, "the configuration was read again");
+    Ok(())
+}

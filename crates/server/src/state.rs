@@ -1,0 +1,137 @@
+//! What a node remembers across restarts. It is a fold over the node's journal; the snapshot only saves reading
+//! all of it, and outlives retention.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+
+use jiff::Timestamp;
+use keytrail_access::Controls;
+use keytrail_event::{Body, Control, Envelope, Event};
+use keytrail_files::{ReadError, Visibility};
+use keytrail_journal::Journal;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use serde::{Deserialize, Serialize};
+
+const FILE: &str = "state.json";
+const VERSION: u32 = 1;
+const MAX_SNAPSHOT_BYTES: usize = 256 << 20;
+
+pub(crate) struct NodeState {
+    controls: RwLock<Controls>,
+    marks: Mutex<Marks>,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Marks {
+    /// The keyring's changes up to this one are in the journal.
+    keyring_generation: u64,
+    /// When this node last had every control that Kafka held.
+    controls_synced: Option<Timestamp>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Snapshot {
+    version: u32,
+    log: String,
+    /// The first event that may be missing from it.
+    next: u64,
+    #[serde(flatten)]
+    marks: Marks,
+    controls: Vec<Control>,
+}
+
+impl NodeState {
+    pub(crate) fn load(journal: &Journal) -> io::Result<Self> {
+        let Snapshot { log, next, mut marks, controls: saved, .. } = read_snapshot(journal)?;
+        let (mut controls, now) = (Controls::default(), Timestamp::now());
+        saved.into_iter().for_each(|control| controls.apply(control, now));
+
+        // A snapshot that was carried over to a new log still holds.
+        let mut reader = journal.reader(if log == journal.name() { next } else { 0 });
+        while let Some(batch) = reader.next_batch()? {
+            if batch.damaged {
+                return Err(io::Error::other(format!(
+                    "event {} is damaged, and could be a block; run `keytrail log verify`",
+                    batch.first
+                )));
+            }
+            let matters = |line: &&[u8]| {
+                Envelope::parse(line).is_ok_and(|it| matches!(&*it.kind, "control.applied" | "keys.changed"))
+            };
+            for event in batch.events().filter(matters).flat_map(Event::parse) {
+                match event.body {
+                    Body::Control(control) => controls.apply(control, now),
+                    Body::KeysChanged(change) => marks.keyring_generation = change.generation,
+                    _ => {}
+                }
+            }
+        }
+        Ok(Self { controls: RwLock::new(controls), marks: Mutex::new(marks) })
+    }
+
+    pub(crate) fn save(&self, journal: &Journal) -> io::Result<()> {
+        // Read first: whatever is durable by now is in the state that is read after it.
+        let next = journal.status().durable;
+        let controls = self.controls().all(Timestamp::now()).cloned().collect();
+        let snapshot = Snapshot {
+            version: VERSION,
+            log: journal.name().to_owned(),
+            next,
+            marks: *self.marks.lock(),
+            controls,
+        };
+        keytrail_files::replace(&path(journal), &serde_json::to_vec(&snapshot)?, Visibility::Group)
+    }
+
+    pub(crate) fn controls(&self) -> RwLockReadGuard<'_, Controls> {
+        self.controls.read()
+    }
+
+    /// Puts a control in force, unless it changes nothing. Its event is queued before any decision can see it.
+    pub(crate) fn apply(&self, control: Control, journal: &Journal) -> bool {
+        let (mut controls, now) = (self.controls.write(), Timestamp::now());
+        let is_news = controls.is_news(&control, now);
+        if is_news {
+            journal.note(control.clone());
+            controls.apply(control, now);
+        }
+        is_news
+    }
+
+    pub(crate) fn synced(&self) -> Option<Timestamp> {
+        self.marks.lock().controls_synced
+    }
+
+    /// Returns whether it is the first time.
+    pub(crate) fn set_synced(&self) -> bool {
+        self.marks.lock().controls_synced.replace(Timestamp::now()).is_none()
+    }
+
+    pub(crate) fn keyring_generation(&self) -> u64 {
+        self.marks.lock().keyring_generation
+    }
+
+    pub(crate) fn set_keyring_generation(&self, generation: u64) {
+        self.marks.lock().keyring_generation = generation;
+    }
+}
+
+fn path(journal: &Journal) -> PathBuf {
+    journal.dir().join(FILE)
+}
+
+fn read_snapshot(journal: &Journal) -> io::Result<Snapshot> {
+    let path = path(journal);
+    let text = match keytrail_files::read_text(&path, MAX_SNAPSHOT_BYTES) {
+        Err(ReadError::Io { error, .. }) if error.kind() == ErrorKind::NotFound => {
+            return Ok(Snapshot::default());
+        }
+        text => text.map_err(io::Error::other)?,
+    };
+    let problem = match serde_json::from_str(&text) {
+        Ok(snapshot @ Snapshot { version: VERSION, .. }) => return Ok(snapshot),
+        Ok(_) => "is from a later release of Keytrail; upgrade",
+        Err(_) => "is damaged; remove it, and it is rebuilt from the events that the journal still holds",
+    };
+    Err(io::Error::other(format!("{} {problem}", path.display())))
+}
