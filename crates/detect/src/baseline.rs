@@ -1,6 +1,7 @@
 //! What is usual: for one person from their recent active days, and for newcomers from everybody's.
 
 use std::collections::VecDeque;
+use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
 
@@ -38,7 +39,19 @@ struct Day {
 
 /// The latest finished days of everybody, as their count and their peak.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Peers(VecDeque<(u32, u32)>);
+#[serde(transparent)]
+pub(crate) struct Peers {
+    days: VecDeque<(u32, u32)>,
+    #[serde(skip)]
+    norms: OnceLock<Option<Norms>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Norms {
+    usual_day: u64,
+    busy_day: u64,
+    usual_peak: u64,
+}
 
 /// The count at which a rule trips, and the baseline that led to it.
 #[derive(Clone, Copy, Debug)]
@@ -106,10 +119,9 @@ impl Meter {
         if self.is_established(cx) {
             return Limit { count: floor, usual: own };
         }
-        let [usual, busy] = [50, 95].map(|percent| peers.percentile(percent, |(count, _)| count));
-        match usual.zip(busy) {
-            Some((count, busy)) => Limit {
-                count: floor.max(factor.times(count)).max(clear_of(busy)),
+        match peers.norms() {
+            Some(Norms { usual_day: count, busy_day, .. }) => Limit {
+                count: floor.max(factor.times(count)).max(clear_of(busy_day)),
                 usual: Some(Usual { count, seconds: DAY as u64, baseline: Baseline::Organisation }),
             },
             // In a deployment's first days, a busy organisation must not look like a crowd of thieves.
@@ -130,8 +142,8 @@ impl Meter {
         let own = median(history.iter().map(|day| if is_busy_elsewhen(day) { 0 } else { day.peak }));
         // One day is no habit.
         let own = own.filter(|_| history.len() > 1).map(|peak| (peak, Baseline::Person));
-        let peers = (!self.is_established(cx)).then(|| peers.percentile(50, |(_, peak)| peak)).flatten();
-        let usual = own.into_iter().chain(peers.map(|peak| (peak, Baseline::Organisation)));
+        let peers = peers.norms().filter(|_| !self.is_established(cx));
+        let usual = own.into_iter().chain(peers.map(|norms| (norms.usual_peak, Baseline::Organisation)));
         let usual = usual.max_by_key(|&(peak, _)| peak);
         Limit {
             count: burst.min.0.max(usual.map_or(0, |(peak, _)| burst.factor.times(peak))),
@@ -156,14 +168,22 @@ impl Meter {
 
 impl Peers {
     pub(crate) fn add(&mut self, count: u32, peak: u32) {
-        if self.0.len() >= MAX_PEER_DAYS {
-            self.0.pop_front();
+        if self.days.len() >= MAX_PEER_DAYS {
+            self.days.pop_front();
         }
-        self.0.push_back((count, peak));
+        self.days.push_back((count, peak));
+        self.norms.take();
     }
 
-    fn percentile(&self, percent: usize, measure: impl Fn((u32, u32)) -> u32) -> Option<u64> {
-        (self.0.len() >= MIN_PEER_DAYS).then(|| percentile(percent, self.0.iter().copied().map(measure)))?
+    fn norms(&self) -> Option<Norms> {
+        let counts = || self.days.iter().map(|&(count, _)| count);
+        *self.norms.get_or_init(|| {
+            (self.days.len() >= MIN_PEER_DAYS).then_some(Norms {
+                usual_day: median(counts())?,
+                busy_day: percentile(95, counts())?,
+                usual_peak: median(self.days.iter().map(|&(_, peak)| peak))?,
+            })
+        })
     }
 }
 

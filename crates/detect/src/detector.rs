@@ -9,7 +9,7 @@ use crate::incident::{Context, Incidents, Raised};
 use crate::organisation::Organisation;
 use crate::people::People;
 use crate::person::Person;
-use crate::{Finding, Settings, facts};
+use crate::{Finding, Settings, changes, facts};
 
 const RECORD_VERSION: u32 = 1;
 
@@ -106,7 +106,7 @@ impl Detector {
                     }
                 }
             }
-            _ => facts::service_event(&mut cx, &mut state.organisation),
+            _ => changes::observe(&mut cx, &mut state.organisation),
         }
     }
 

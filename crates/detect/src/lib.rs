@@ -22,6 +22,7 @@
 //! ```
 
 mod baseline;
+mod changes;
 mod detector;
 mod facts;
 mod finding;

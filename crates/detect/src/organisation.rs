@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Baseline;
 use crate::baseline::{Limit, Meter, Peers};
-use crate::facts::Nodes;
+use crate::changes::Deployment;
 use crate::incident::{Context, Incidents, Progress, Trip};
 use crate::rules::{ANONYMOUS_DENIALS, GUEST_SPIKE};
 use crate::tally::{Item, Tally};
@@ -19,7 +19,7 @@ pub(crate) struct Organisation {
     pub(crate) mail: [Peers; 2],
     guests: Meter,
     anonymous_denials: Tally,
-    pub(crate) nodes: Nodes,
+    pub(crate) deployment: Deployment,
     pub(crate) incidents: Incidents,
     #[serde(skip)]
     pub(crate) changed: bool,

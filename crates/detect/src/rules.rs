@@ -48,10 +48,11 @@ rules! {
         MIGRATION_IN = "migration_in", Medium, "T1199", "Keys taken from another key service";
         WRONG_KACLS_URL = "wrong_kacls_url", High, "T1557", "Token meant for another key service";
         TOKEN_FORGERY = "token_forgery", Medium, "T1606", "Forged token";
-        KEY_CHANGED = "key_changed", Medium, "T1600", "Wrapping key changed";
+        KEY_CHANGED = "key_changed", Medium, "T1600", "Keys changed";
         POLICY_CHANGED = "policy_changed", Medium, "T1562", "Perimeter policy changed";
         POLICY_REJECTED = "policy_rejected", Low, "T1562", "Perimeter policy rejected";
         CONFIG_CHANGED = "config_changed", Medium, "T1556", "Access settings changed";
+        CONFIG_REJECTED = "config_rejected", Low, "T1562", "Changed file rejected";
     }
 }
 

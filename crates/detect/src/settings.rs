@@ -218,7 +218,9 @@ impl TryFrom<WrittenExemption> for Exemption {
                 "an exemption needs `email` or `networks`; to switch a rule off, use `disabled`".into()
             );
         }
-        let email = written.email.map(|email| email.trim().replace("*@", "@").to_ascii_lowercase());
+        let email = written.email.map(|email| email.trim().to_ascii_lowercase());
+        let email =
+            email.map(|email| email.strip_prefix("*@").map_or(email.clone(), |domain| format!("@{domain}")));
         if let Some(email) = email.as_ref().filter(|email| !email.contains('@') || email.contains('*')) {
             return Err(format!("{email:?} is neither an address nor a domain such as \"*@example.com\""));
         }

@@ -9,7 +9,7 @@ use keytrail_files::Secret;
 use reqwest::blocking::Client;
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
 use reqwest::{Certificate, StatusCode, redirect};
-use url::{Host, Url};
+use url::Url;
 
 use crate::sink::SendError;
 
@@ -38,8 +38,8 @@ pub(crate) struct Reply {
 }
 
 impl Http {
-    pub(crate) fn new(ca_file: Option<&Path>) -> Result<Self, String> {
-        let Some(path) = ca_file else { return Ok(Self { roots: Vec::new() }) };
+    pub(crate) fn new(ca: Option<&Path>) -> Result<Self, String> {
+        let Some(path) = ca else { return Ok(Self { roots: Vec::new() }) };
         let pem = keytrail_files::read_text(path, MAX_CA_FILE_BYTES).map_err(|error| error.to_string())?;
         let roots = Certificate::from_pem_bundle(pem.as_bytes()).ok().filter(|roots| !roots.is_empty());
         Ok(Self { roots: roots.ok_or_else(|| format!("{} holds no PEM certificate", path.display()))? })
@@ -48,13 +48,8 @@ impl Http {
     pub(crate) fn endpoint(&self, url: &Secret) -> Result<Endpoint, String> {
         let url = url.reveal().map_err(|error| format!("`url`: {error}"))?;
         let url = Url::parse(url.trim()).map_err(|error| format!("`url` is not a URL: {error}"))?;
-        let is_loopback = match url.host() {
-            Some(Host::Domain(name)) => name == "localhost",
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            None => false,
-        };
-        if url.scheme() != "https" && !(url.scheme() == "http" && is_loopback) {
+        // Its own message would show the URL.
+        if keytrail_http::Client::check(&url).is_err() {
             return Err("`url` must begin with https://, unless it is on loopback".into());
         }
         let mut client = Client::builder()
@@ -67,7 +62,7 @@ impl Http {
             // Plain HTTP also has to work on a host with no certificates.
             _ => client.tls_certs_only([]),
         };
-        if is_loopback {
+        if keytrail_http::is_loopback(&url) {
             client = client.no_proxy();
         }
         let client = client.build().map_err(|error| format!("no HTTP client: {}", causes(&error)))?;

@@ -14,7 +14,7 @@ pub struct Settings {
     /// Where people reach the console, for links in alerts.
     pub(crate) console_url: Option<Url>,
     /// PEM certificates to trust beside the system's.
-    pub(crate) ca_file: Option<PathBuf>,
+    pub(crate) ca: Option<PathBuf>,
     pub(crate) webhook: Vec<Webhook>,
     pub(crate) chat: Vec<Chat>,
     pub(crate) alertmanager: Vec<Alertmanager>,
@@ -86,7 +86,7 @@ impl Settings {
             self.alertmanager.iter_mut().flat_map(|sink| sink.token.iter_mut().chain([&mut sink.url]));
         let splunks = self.splunk.iter_mut().flat_map(|sink| [&mut sink.url, &mut sink.token]);
         webhooks.chain(chats).chain(alertmanagers).chain(splunks).for_each(|secret| secret.rebase(dir));
-        for path in self.file.iter_mut().map(|sink| &mut sink.path).chain(&mut self.ca_file) {
+        for path in self.file.iter_mut().map(|sink| &mut sink.path).chain(&mut self.ca) {
             *path = dir.join(&path);
         }
     }

@@ -69,7 +69,7 @@ impl Sinks {
         use Severity::{Low, Medium};
         let view =
             View::new(settings.console_url.as_ref()).map_err(|why| SetupError::new("console_url", why))?;
-        let http = Http::new(settings.ca_file.as_deref()).map_err(|why| SetupError::new("ca_file", why))?;
+        let http = Http::new(settings.ca.as_deref()).map_err(|why| SetupError::new("ca", why))?;
         let mut sinks = Self(Vec::new());
         // Where people are interrupted, low findings stay out unless they are asked for.
         for sink in &settings.webhook {
