@@ -3,7 +3,9 @@
 
 mod commands;
 mod config;
+mod node;
 mod process;
+mod public_keys;
 
 use std::io;
 use std::process::ExitCode;

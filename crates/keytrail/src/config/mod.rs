@@ -1,13 +1,21 @@
 //! `keytrail.toml`. Each crate defines its own sections; this module reads the file and resolves its paths.
 
 mod mistakes;
+mod service;
 
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, bail};
+use keytrail_access::{Google, Idp, KaclsUrl, Migration};
 use keytrail_files::{ReadError, Span};
+use keytrail_http::{Outbound, Tls};
+use keytrail_server::{KeySets, Limits};
 use serde::Deserialize;
+
+use self::service::Network;
 
 const MAX_CONFIG_BYTES: usize = 1 << 20;
 
@@ -26,9 +34,50 @@ pub(crate) struct Config {
     /// The folder of the file.
     #[serde(skip)]
     pub(crate) dir: PathBuf,
+    #[serde(skip)]
+    digest: String,
+    /// An auditor's host needs none.
+    url: Option<KaclsUrl>,
+    name: Option<String>,
+    listen: Option<SocketAddr>,
+    admin_listen: Option<SocketAddr>,
+    #[serde(default)]
+    owner_domains: Vec<String>,
+    cors_origins: Option<Vec<String>>,
+    #[serde(default)]
+    proxies: Vec<Network>,
+    policy: Option<PathBuf>,
+    #[serde(default)]
+    two_person_rule: bool,
+    tls: Option<Tls>,
+    #[serde(default)]
+    google: Google,
+    #[serde(default)]
+    idp: Vec<Idp>,
+    #[serde(default)]
+    migration: Migration,
+    #[serde(default)]
+    networks: BTreeMap<String, Vec<Network>>,
+    #[serde(default)]
+    key_sets: KeySets,
+    #[serde(default)]
+    limits: Limits,
+    #[serde(default)]
+    pub(crate) outbound: Outbound,
+    #[serde(default)]
+    pub(crate) keys: keytrail_keys::Settings,
+    /// The public keys that check operators' tokens, one a line.
+    #[serde(default = "default_operator_keys")]
+    pub(crate) operator_keys: PathBuf,
     #[serde(default)]
     pub(crate) journal: JournalSettings,
     pub(crate) kafka: Option<keytrail_kafka::Settings>,
+    #[serde(default)]
+    pub(crate) auditor: keytrail_auditor::Settings,
+}
+
+fn default_operator_keys() -> PathBuf {
+    "operators.pub".into()
 }
 
 #[derive(Clone, PartialEq, Deserialize)]
@@ -48,26 +97,47 @@ impl Default for JournalSettings {
 
 impl ConfigFile {
     pub(crate) fn load(&self) -> anyhow::Result<Config> {
-        let text = match keytrail_files::read_text(&self.path, MAX_CONFIG_BYTES) {
+        let text = self.read()?;
+        let mut config: Config = self.parse_text(&text)?;
+        config.digest = service::digest(&text);
+        config.rebase(self.path.parent().unwrap_or(Path::new("")));
+        Ok(config)
+    }
+
+    /// The file as any type, with its paths as they are written.
+    pub(crate) fn parse<T: serde::de::DeserializeOwned>(&self) -> anyhow::Result<T> {
+        self.parse_text(&self.read()?)
+    }
+
+    fn read(&self) -> anyhow::Result<zeroize::Zeroizing<String>> {
+        match keytrail_files::read_text(&self.path, MAX_CONFIG_BYTES) {
             Err(ReadError::Io { error, .. }) if error.kind() == ErrorKind::NotFound => bail!(
                 "there is no {}; name the file with --config, or make one with `keytrail init`",
                 self.path.display()
             ),
-            result => result?,
-        };
-        let mut config: Config = toml::from_str(&text)
-            .map_err(|error| anyhow!("{}{}", self.path.display(), mistakes::explain(&text, &error)))?;
-        config.rebase(self.path.parent().unwrap_or(Path::new("")));
-        Ok(config)
+            result => Ok(result?),
+        }
+    }
+
+    fn parse_text<T: serde::de::DeserializeOwned>(&self, text: &str) -> anyhow::Result<T> {
+        toml::from_str(text)
+            .map_err(|error| anyhow!("{}{}", self.path.display(), mistakes::explain(text, &error)))
     }
 }
 
 impl Config {
     fn rebase(&mut self, dir: &Path) {
         self.dir = dir.to_owned();
-        for path in [&mut self.journal.dir, &mut self.journal.verifier_keys] {
+        let paths = [&mut self.journal.dir, &mut self.journal.verifier_keys, &mut self.operator_keys];
+        for path in paths.into_iter().chain(&mut self.policy) {
             *path = dir.join(&path);
         }
+        self.tls.iter_mut().for_each(|tls| tls.rebase(dir));
+        self.idp.iter_mut().for_each(|idp| idp.rebase(dir));
+        self.google.rebase(dir);
+        self.outbound.rebase(dir);
+        self.keys.rebase(dir);
+        self.auditor.rebase(dir);
         if let Some(kafka) = &mut self.kafka {
             kafka.rebase(dir);
         }

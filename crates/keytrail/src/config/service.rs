@@ -1,0 +1,88 @@
+//! The key service's view of the configuration.
+
+use std::net::IpAddr;
+
+use anyhow::{Context, ensure};
+use ipnet::IpNet;
+use keytrail_server::Settings;
+use serde::{Deserialize, Deserializer, de};
+
+use super::Config;
+
+/// A range of addresses, or one.
+#[derive(Clone, Copy)]
+pub(super) struct Network(IpNet);
+
+impl<'de> Deserialize<'de> for Network {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(Self).map_err(|_| {
+            de::Error::custom(format!("{text:?} is not an address or a range like 192.0.2.0/24"))
+        })
+    }
+}
+
+impl Config {
+    pub(crate) fn service(&self) -> anyhow::Result<Settings> {
+        let url = self
+            .url
+            .clone()
+            .context("the configuration has no `url`, the address that is registered with Google")?;
+        ensure!(
+            self.journal.retention.is_none() || self.kafka.is_some(),
+            "`retention` under [journal] removes only what Kafka has, so it needs [kafka]"
+        );
+        let mut access = keytrail_access::Settings::new(url);
+        access.owner_domains.clone_from(&self.owner_domains);
+        access.google.clone_from(&self.google);
+        access.idps.clone_from(&self.idp);
+        access.migration.clone_from(&self.migration);
+
+        let ranges = |networks: &[Network]| networks.iter().map(|network| network.0).collect();
+        let mut settings = Settings::new(access);
+        settings.listen = self.listen.unwrap_or(settings.listen);
+        settings.admin_listen = self.admin_listen.unwrap_or(settings.admin_listen);
+        settings.cors_origins = self.cors_origins.clone().unwrap_or(settings.cors_origins);
+        settings.proxies = ranges(&self.proxies);
+        settings.networks =
+            self.networks.iter().map(|(name, networks)| (name.clone(), ranges(networks))).collect();
+        settings.name.clone_from(&self.name);
+        settings.policy.clone_from(&self.policy);
+        settings.tls.clone_from(&self.tls);
+        settings.keys.clone_from(&self.keys);
+        settings.outbound.clone_from(&self.outbound);
+        settings.digest.clone_from(&self.digest);
+        (settings.two_person_rule, settings.key_sets, settings.limits) =
+            (self.two_person_rule, self.key_sets, self.limits);
+        if let Some(kafka) = &self.kafka {
+            (settings.has_kafka, settings.max_backlog) = (true, kafka.max_backlog);
+            settings.wait_for_ack = kafka.wait_for_ack.map(|span| span.0);
+        }
+        Ok(settings)
+    }
+}
+
+/// Names the settings that decide who may have a key, whatever their comments and order.
+/// No section that can hold a secret is among them, as a digest could be tried against guesses.
+pub(super) fn digest(text: &str) -> String {
+    const DECISIVE: &[&str] = &[
+        "url",
+        "owner_domains",
+        "cors_origins",
+        "proxies",
+        "policy",
+        "two_person_rule",
+        "google",
+        "idp",
+        "migration",
+        "networks",
+        "key_sets",
+        "limits",
+    ];
+    let table: toml::Table = text.parse().unwrap_or_default();
+    let mut decisive: serde_json::Value =
+        DECISIVE.iter().filter_map(|&key| Some((key, serde_json::to_value(table.get(key)?).ok()?))).collect();
+    decisive.sort_all_objects();
+    hex::encode(&ring::digest::digest(&ring::digest::SHA256, decisive.to_string().as_bytes()).as_ref()[..8])
+}

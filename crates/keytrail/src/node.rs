@@ -1,0 +1,90 @@
+//! One running node: the service, its journal, and its two links to Kafka.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use keytrail_journal::{Journal, Options};
+use keytrail_kafka::Relay;
+use keytrail_keys::Keyring;
+use keytrail_server::{Service, Settings};
+use tokio::runtime::Handle;
+
+use crate::config::{Config, JournalSettings};
+use crate::process;
+
+const FLUSH_RELAY_FOR: Duration = Duration::from_secs(5);
+/// For the journal, Kafka, key sets and the admin listener.
+const RESERVED_FILES: u64 = 512;
+
+pub(crate) struct Node {
+    pub(crate) service: Service,
+    relay: Option<Relay>,
+    /// What only a restart can change.
+    fixed: (JournalSettings, Option<keytrail_kafka::Settings>),
+}
+
+impl Node {
+    pub(crate) fn start(runtime: &Handle, config: &Config) -> anyhow::Result<Self> {
+        let (settings, ring) = (settings(config)?, config.keys.load()?);
+        let open = |ring: &Keyring| open_journal(config, ring).map_err(|error| format!("{error:#}"));
+        let service = Service::start(runtime, settings, ring, open)?;
+        let mut node = Self { service, relay: None, fixed: (config.journal.clone(), config.kafka.clone()) };
+        match node.join(config) {
+            Ok(()) => Ok(node),
+            Err(error) => node.stop().and(Err(error)),
+        }
+    }
+
+    pub(crate) fn reconfigure(&self, config: anyhow::Result<Config>) {
+        let settings = config.and_then(|config| {
+            let is_same = (&config.journal, &config.kafka) == (&self.fixed.0, &self.fixed.1);
+            anyhow::ensure!(is_same, "a change under [journal] or [kafka] needs a restart");
+            settings(&config)
+        });
+        self.service.reconfigure(settings.map_err(|error| format!("{error:#}")));
+    }
+
+    /// Drains, signs the journal's end, and gives Kafka a moment to take the rest.
+    pub(crate) fn stop(self) -> anyhow::Result<()> {
+        let journal = Arc::clone(self.service.journal());
+        self.service.stop();
+        let closed = journal.close();
+        if let Some(left @ 1..) = self.relay.map(|relay| relay.stop(FLUSH_RELAY_FOR)) {
+            tracing::warn!(left, "Kafka has not taken every event; the next start sends the rest");
+        }
+        closed.context("the journal's last checkpoint was not written")
+    }
+
+    fn join(&mut self, config: &Config) -> anyhow::Result<()> {
+        let Some(kafka) = &config.kafka else { return Ok(()) };
+        self.relay = Some(Relay::start(Arc::clone(self.service.journal()), kafka)?);
+        Ok(())
+    }
+}
+
+/// Connections must not be able to use up the descriptors that the journal needs.
+fn settings(config: &Config) -> anyhow::Result<Settings> {
+    let (mut settings, files) = (config.service()?, process::raise_file_limit());
+    let room = u32::try_from(files.saturating_sub(RESERVED_FILES).max(files / 2)).unwrap_or(u32::MAX);
+    if room < settings.limits.connections {
+        tracing::warn!(
+            connections = room,
+            "the limit on open files allows fewer connections than configured"
+        );
+        settings.limits.connections = room;
+    }
+    Ok(settings)
+}
+
+fn open_journal(config: &Config, ring: &Keyring) -> anyhow::Result<Arc<Journal>> {
+    let dir = &config.journal.dir;
+    let mut options = Options::default();
+    options.retention = config.journal.retention.map(|span| span.0);
+    if let Some(kafka) = &config.kafka {
+        options.relayed = keytrail_kafka::relayed_position(dir, kafka)?;
+    }
+    let signer = ring.checkpoint_signer().context("the keyring's checkpoint key is unusable")?;
+    let journal = Journal::open(dir, Arc::new(signer), options);
+    Ok(Arc::new(journal.with_context(|| format!("the journal {}", dir.display()))?))
+}
