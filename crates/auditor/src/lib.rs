@@ -1,5 +1,96 @@
-//! Verifies and stores Keytrail's events, and turns them into reports and findings.
+//! The auditor: verifies Keytrail's events as it stores them, and turns them into findings and reports.
+//!
+//! It needs the public keys of the logs, and never the keyring. Everything here blocks, so call it from a plain
+//! thread and not from an async task.
+//!
+//! ```no_run
+//! # use std::{path::Path, time::Duration};
+//! use keytrail_auditor::{Auditor, CaseFilter, Freshness, Origin, Report, Settings};
+//!
+//! let auditor = Auditor::open(Settings::default(), Origin::Journal("journal".into()), Path::new("log.pub"))?;
+//! let running = auditor.start()?; // until it is dropped
+//! auditor.catch_up(Freshness::Findings, Duration::from_secs(10), |_| {})?;
+//! let findings = auditor.read("ann", "findings", "all")?.cases(&CaseFilter::default(), 0, 100)?;
+//! auditor.report("ann", &Report::default(), &mut std::io::stdout())?;
+//! # Ok::<(), keytrail_auditor::Error>(())
+//! ```
 
+#[macro_use]
+mod codes;
+
+mod actions;
+mod catch_up;
+mod clock;
+mod consume;
+mod detection;
+mod error;
+mod findings;
+mod import;
+mod ingest;
+mod keys;
+mod outbox;
+mod period;
+mod read;
+mod rebuild;
+mod report;
+mod run;
+mod schedule;
 mod settings;
+mod source;
+mod store;
+mod tally;
+mod words;
 
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use catch_up::Freshness;
+pub use error::Error;
+pub use findings::{Case, CaseFilter, Triage, TriageState};
+pub use ingest::{Counts, Doubt, Fault};
+pub use period::{Period, Zone};
+pub use read::{
+    Coverage, Cursor, Filter, Hole, LogCoverage, MAX_PAGE, OutcomeFilter, Page, Pause, Reading, Stored,
+    Suspect, Verdict,
+};
+pub use rebuild::Rebuilt;
+pub use report::{EventCsv, Format, Framework, Report};
+pub use run::{Health, Running};
+pub use schedule::Schedule;
 pub use settings::Settings;
+pub use source::Origin;
+pub use tally::{Dimension, Tally};
+
+use crate::store::{Location, Store};
+
+/// A store and its source. It is cheap to clone, and any number of threads and processes may use one store.
+#[derive(Clone)]
+pub struct Auditor(Arc<Parts>);
+
+struct Parts {
+    settings: Settings,
+    origin: Origin,
+    verifier_keys: PathBuf,
+    location: Location,
+    signer: Arc<keytrail_journal::Signer>,
+}
+
+impl Auditor {
+    /// Makes or migrates the store. `verifier_keys` is the file of the logs' public keys, one a line.
+    pub fn open(settings: Settings, origin: Origin, verifier_keys: &Path) -> Result<Self, Error> {
+        keys::read_verifiers(verifier_keys)?;
+        let location = settings.location()?;
+        let store = Store::connect(&location)?;
+        store.migrate()?;
+        let (signer, verifier_keys) = (actions::signer(&settings.dir, &store)?, verifier_keys.to_owned());
+        Ok(Self(Arc::new(Parts { settings, origin, verifier_keys, location, signer })))
+    }
+
+    fn connect(&self) -> Result<Store, Error> {
+        Store::connect(&self.0.location)
+    }
+
+    fn silence(&self) -> i64 {
+        clock::micros(self.0.settings.silence.0)
+    }
+}

@@ -7,6 +7,10 @@ use std::time::Duration;
 use keytrail_files::{Secret, Span};
 use serde::Deserialize;
 
+use crate::error::{Error, Result};
+use crate::schedule::Schedule;
+use crate::store::Location;
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -23,6 +27,10 @@ pub struct Settings {
     pub silence: Span,
     /// The Kafka consumer group of auditors that share a PostgreSQL store. By default it is named after the store.
     pub group: Option<String>,
+    pub detect: keytrail_detect::Settings,
+    pub notify: keytrail_notify::Settings,
+    /// Reports that are written without being asked for.
+    pub schedule: Vec<Schedule>,
     /// What relative paths are relative to.
     #[serde(skip)]
     pub(crate) base: PathBuf,
@@ -37,6 +45,9 @@ impl Default for Settings {
             database_ca: None,
             silence: Span(Duration::from_secs(300)),
             group: None,
+            detect: Default::default(),
+            notify: Default::default(),
+            schedule: Vec::new(),
             base: PathBuf::new(),
         }
     }
@@ -50,5 +61,25 @@ impl Settings {
             *path = dir.join(&path);
         }
         self.database.iter_mut().for_each(|database| database.rebase(dir));
+        self.notify.rebase(dir);
+    }
+
+    pub(crate) fn location(&self) -> Result<Location> {
+        let Some(database) = &self.database else { return Ok(Location::Sqlite(self.dir.join("auditor.db"))) };
+        let database =
+            database.reveal().map_err(|error| Error::Settings(format!("auditor.database: {error}")))?;
+        match database.trim().split_once("://") {
+            Some(("postgres" | "postgresql", _)) => {
+                Location::postgres(database.trim(), self.database_ca.as_deref())
+            }
+            Some(("sqlite", path)) if !path.is_empty() => Ok(Location::Sqlite(self.base.join(path))),
+            // `host=… password=…` must not become the name of a file.
+            None if !database.trim().is_empty() && !database.contains('=') => {
+                Ok(Location::Sqlite(self.base.join(database.trim())))
+            }
+            _ => Err(Error::Settings(
+                "auditor.database is a postgres:// URL or the path of an SQLite file".into(),
+            )),
+        }
     }
 }

@@ -4,9 +4,13 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a harness fails its test by panicking")]
 
 mod kafka;
+mod postgres;
 mod process;
+mod signed_log;
 mod topic;
 
 pub use kafka::Kafka;
+pub use postgres::Postgres;
 pub use process::{Port, Scratch, Service, eventually};
+pub use signed_log::SignedLog;
 pub use topic::{Record, Topic};

@@ -1,0 +1,101 @@
+//! Stores verified events, with everything that is derived from them one by one.
+
+use keytrail_event::{Body, FindingTriaged};
+
+use super::Intake;
+use super::alarms::Alarm;
+use super::logs::Log;
+use super::record::Record;
+use crate::clock::DAY;
+use crate::error::Result;
+use crate::read::{message_hash, resource_hash};
+use crate::store::{Value, values};
+
+const INTO: &str = "events (id, log, seq, time, turn, day, type, operation, outcome, privileged, app, role, \
+    email, resource_hash, message_hash, line)";
+
+/// PostgreSQL indexes no entry over 2,700 bytes. Keytrail's own events are well under this.
+const MAX_INDEXED_BYTES: usize = 512;
+
+impl Intake<'_> {
+    pub(super) fn keep(&mut self, log: &mut Log, records: &[Record]) -> Result<()> {
+        let store = self.store;
+        store.insert(INTO, records.iter().map(|record| self.row(log, record)), "")?;
+        self.counts.verified += records.len() as u64;
+        for record in records {
+            self.tallies.add(&log.name, record.time, &record.body);
+            if record.seq >= log.next {
+                self.advance(log, record)?;
+            }
+            // Only an auditor's key can give a verdict.
+            if let (Body::FindingTriaged(verdict), true) = (&record.body, log.is_auditors()) {
+                self.triage(verdict, record.time)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn row<'r>(&mut self, log: &Log, record: &'r Record) -> [Value<'r>; 16] {
+        let (id, turn) = record.former.map(|former| (former.id, former.turn)).unwrap_or_else(|| {
+            self.last_id += 1;
+            // Neither a late event nor a clock that is ahead may disturb the order of detection.
+            let turn = record.time.min(self.now).max(self.horizon + 1);
+            (self.last_id, (!record.is_checkpoint() && !log.is_auditors()).then_some(turn))
+        });
+        let decision = if let Body::Decision(decision) = &record.body { Some(&**decision) } else { None };
+        values![
+            id,
+            log.id,
+            record.seq,
+            record.time,
+            turn,
+            record.time.div_euclid(DAY),
+            indexable(crate::tally::kind(&log.name, &record.body)),
+            decision.map(|it| it.operation.as_str()),
+            decision.map(|it| it.outcome.as_str()),
+            decision.is_some_and(|it| it.operation.is_privileged()),
+            decision.and_then(|it| it.app.as_deref()),
+            decision.and_then(|it| it.role.as_deref()),
+            decision.and_then(|it| it.email.as_deref()).map(indexable),
+            decision.and_then(|it| it.resource_name.as_deref()).map(resource_hash),
+            decision.and_then(|it| it.message_id.as_deref()).map(message_hash),
+            &record.line[..],
+        ]
+    }
+
+    /// Makes `record` the log's newest event.
+    fn advance(&mut self, log: &mut Log, record: &Record) -> Result<()> {
+        let follows = record.seq == log.next && log.next > 0 && !log.is_auditors();
+        if follows && record.time - log.last_time > self.silence {
+            let pause = values![log.id, record.seq, log.last_time, record.time, log.stopped];
+            self.store.insert(
+                "pauses (log, seq, since, until, stopped)",
+                [pause],
+                "ON CONFLICT DO NOTHING",
+            )?;
+            if !log.stopped && !log.silent {
+                let alarm = Alarm::Silence { since: log.last_time, until: record.time };
+                self.alarms.raise(alarm, &log.name, record.seq - 1, 1);
+            }
+        }
+        // A reported silence ends with the first event after it, not with those that were left unsigned before it.
+        log.silent &= record.time - log.last_time <= self.silence && self.now - record.time > self.silence;
+        (log.next, log.last_time) = (record.seq + 1, record.time);
+        if !record.is_checkpoint() {
+            log.stopped = matches!(record.body, Body::Stopped(_));
+        }
+        Ok(())
+    }
+
+    fn triage(&self, verdict: &FindingTriaged, time: i64) -> Result<()> {
+        let FindingTriaged { operator, finding, state, note } = verdict;
+        let row = values![indexable(finding), &**state, &**operator, note.as_deref(), time];
+        let latest = "ON CONFLICT (finding) DO UPDATE SET state = excluded.state, operator = excluded.operator, \
+            note = excluded.note, time = excluded.time WHERE excluded.time >= triage.time";
+        self.store.insert("triage (finding, state, operator, note, time)", [row], latest)
+    }
+}
+
+pub(crate) fn indexable(text: &str) -> &str {
+    (0..=MAX_INDEXED_BYTES).rev().find_map(|length| text.get(..length.min(text.len()))).unwrap_or_default()
+}

@@ -1,0 +1,193 @@
+//! Whether the trail is whole for a period.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use jiff::Timestamp;
+use keytrail_event::Body;
+use serde::Serialize;
+
+use super::Reading;
+use crate::Period;
+use crate::clock::{self, MINUTE, timestamp};
+use crate::error::Result;
+use crate::ingest::{Doubt, Fault, Log, Stretch};
+use crate::store::{State, values};
+use crate::tally::{Dimension, Tally};
+
+const MAX_HOLES_PER_LOG: usize = 10_000;
+
+codes! {
+    pub enum Verdict {
+        /// Every event is verified, and nothing is missing.
+        Whole = "whole",
+        /// What is held is verified, but there are silences or false records, or the store may not have it all.
+        Questioned = "questioned",
+        /// Events are missing or altered, or a log has forked.
+        Damaged = "damaged",
+        /// No key service logged anything.
+        Empty = "empty",
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Coverage {
+    pub verdict: Verdict,
+    pub logs: Vec<LogCoverage>,
+    pub holes: Vec<Hole>,
+    pub pauses: Vec<Pause>,
+    pub unverified: BTreeMap<Doubt, u64>,
+    /// The auditor had not read its source to the end of the period.
+    pub behind: bool,
+}
+
+/// A log's verified events in the period.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct LogCoverage {
+    pub log: String,
+    /// It is an auditor's own, and not a key service's.
+    pub auditors: bool,
+    pub events: u64,
+    pub first: u64,
+    pub last: u64,
+    pub since: Timestamp,
+    pub until: Timestamp,
+    /// The signed note of the first checkpoint that covers them all.
+    pub checkpoint: String,
+}
+
+/// Events `first` to `last` cannot be verified. The times are those of the verified events around them.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Hole {
+    pub log: String,
+    pub fault: Fault,
+    pub first: u64,
+    pub last: u64,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+}
+
+/// A time without even a checkpoint. It is a silence unless the node had `stopped`.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Pause {
+    pub log: String,
+    pub stopped: bool,
+    pub since: Timestamp,
+    /// `None` if it lasted to the end of the period.
+    pub until: Option<Timestamp>,
+}
+
+impl Coverage {
+    pub fn silences(&self) -> usize {
+        self.pauses.iter().filter(|pause| !pause.stopped).count()
+    }
+
+    /// The unverified records, without those that wait for their checkpoint.
+    pub fn doubtful(&self) -> u64 {
+        self.unverified.iter().filter(|(doubt, _)| **doubt != Doubt::Waiting).map(|(_, count)| count).sum()
+    }
+}
+
+impl Reading {
+    pub fn coverage(&self, period: &Period) -> Result<Coverage> {
+        let (times, read_up_to) = (self.times(period), self.store.get(State::ReadUpTo)?);
+        let mut coverage = Coverage {
+            verdict: Verdict::Whole,
+            logs: Vec::new(),
+            holes: Vec::new(),
+            pauses: Vec::new(),
+            unverified: self.count_suspects(period)?,
+            behind: read_up_to < times.end.min(clock::now()) - MINUTE,
+        };
+        let tallies = self.totals(Dimension::Log, period)?;
+        for log in Log::all(&self.store)? {
+            coverage
+                .logs
+                .extend(tallies.get(&log.name).map(|tally| self.log_coverage(&log, tally)).transpose()?);
+            coverage.holes.extend(self.holes(&log, &times)?);
+            coverage.pauses.extend(self.pauses(&log, &times, read_up_to)?);
+        }
+        let is_damaged = coverage.holes.iter().any(|hole| hole.fault != Fault::Start)
+            || coverage.unverified.contains_key(&Doubt::Fork);
+        let is_questioned = coverage.behind
+            || !coverage.holes.is_empty()
+            || coverage.silences() > 0
+            || coverage.doubtful() > 0
+            || self.has_overdue_records(&times, read_up_to)?;
+        coverage.verdict = match (is_damaged, is_questioned) {
+            (true, _) => Verdict::Damaged,
+            (_, true) => Verdict::Questioned,
+            _ if coverage.logs.iter().all(|log| log.auditors) => Verdict::Empty,
+            _ => Verdict::Whole,
+        };
+        Ok(coverage)
+    }
+
+    fn has_overdue_records(&self, times: &Range<i64>, read_up_to: i64) -> Result<bool> {
+        let sql = "SELECT seq FROM unverified WHERE status = 'waiting' AND time >= ?1 AND time < ?2 LIMIT 1";
+        let end = times.end.min(read_up_to - crate::ingest::CHECKPOINT_OVERDUE);
+        Ok(self.store.value::<i64>(sql, &values![times.start, end])?.is_some())
+    }
+
+    fn log_coverage(&self, log: &Log, tally: &Tally) -> Result<LogCoverage> {
+        let seq_at = |pick: &str, time: i64| {
+            // With `+ 0`, no planner is tempted to walk the whole log.
+            let index = self.store.using("events_by_time");
+            let sql = format!("SELECT {pick}(seq + 0) FROM events {index} WHERE time = ?1 AND log + 0 = ?2");
+            self.store.value::<u64>(&sql, &values![time, log.id]).map(Option::unwrap_or_default)
+        };
+        let (first, last) = (seq_at("MIN", tally.first)?, seq_at("MAX", tally.last)?);
+        let checkpoint = match self.checkpoint_after(log.id, last)?.map(|event| event.body) {
+            Some(Body::Checkpoint(checkpoint)) => checkpoint.note,
+            _ => String::new(),
+        };
+        let (since, until) = (timestamp(tally.first), timestamp(tally.last));
+        let (events, auditors) = (tally.total, log.is_auditors());
+        Ok(LogCoverage { log: log.name.clone(), auditors, events, first, last, since, until, checkpoint })
+    }
+
+    fn holes(&self, log: &Log, times: &Range<i64>) -> Result<Vec<Hole>> {
+        let before = "SELECT time FROM events WHERE log = ?1 AND seq < ?2 ORDER BY seq DESC LIMIT 1";
+        let after = "SELECT time FROM events WHERE log = ?1 AND seq >= ?2 ORDER BY seq LIMIT 1";
+        let mut holes = Vec::new();
+        for Stretch { start, hole } in Stretch::load(&self.store, log.id, 0, u64::MAX, MAX_HOLES_PER_LOG)? {
+            let Some((end, fault)) = hole else { continue };
+            let since = self.store.value::<i64>(before, &values![log.id, start.seq()])?;
+            let until = self.store.value::<i64>(after, &values![log.id, end.seq()])?;
+            if since.is_none_or(|since| since < times.end) && until.is_none_or(|until| until >= times.start) {
+                let (first, last, log) = (start.seq(), end.seq() - 1, log.name.clone());
+                holes.push(Hole {
+                    log,
+                    fault,
+                    first,
+                    last,
+                    since: since.map(timestamp),
+                    until: until.map(timestamp),
+                });
+            }
+        }
+        Ok(holes)
+    }
+
+    fn pauses(&self, log: &Log, times: &Range<i64>, read_up_to: i64) -> Result<Vec<Pause>> {
+        let pause = |stopped, since, until: i64| Pause {
+            log: log.name.clone(),
+            stopped,
+            since: timestamp(since),
+            until: (until < times.end).then(|| timestamp(until)),
+        };
+        let sql = "SELECT stopped, since, until FROM pauses WHERE log = ?1 AND since < ?2 AND until > ?3 ORDER BY seq";
+        let read = |row: &dyn crate::store::Row| Ok(pause(row.get(0)?, row.get(1)?, row.get(2)?));
+        let mut pauses = self.store.rows(sql, &values![log.id, times.end, times.start], read)?;
+        // A node that never comes back is a matter for the period in which it went quiet, not for all later ones.
+        let began_in_period = log.last_time < times.end && log.last_time + self.silence >= times.start;
+        if log.is_running() && read_up_to - log.last_time > self.silence && began_in_period {
+            pauses.push(pause(false, log.last_time, i64::MAX));
+        }
+        Ok(pauses)
+    }
+}

@@ -1,0 +1,87 @@
+//! Looking at the trail. Every look is first put on record.
+
+mod coverage;
+mod proof;
+mod search;
+mod suspects;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+pub use coverage::{Coverage, Hole, LogCoverage, Pause, Verdict};
+use jiff::Timestamp;
+use keytrail_event::{TrailRead, clip};
+pub(crate) use proof::{checkpoint_at_or_before, walk_log};
+pub use search::{Cursor, Filter, OutcomeFilter, Page, Stored};
+pub(crate) use search::{message_hash, resource_hash};
+pub use suspects::Suspect;
+
+use crate::error::Result;
+use crate::store::Store;
+use crate::tally::{self, Dimension, Tally};
+use crate::{Auditor, Period};
+
+/// The most rows that one call gives.
+pub const MAX_PAGE: usize = 5000;
+
+/// The store as it stood at one moment. Having one proves that the look is in the auditor's own journal.
+///
+/// It holds a connection and a transaction, so drop it soon. All of it blocks.
+pub struct Reading {
+    pub(crate) store: Store,
+    pub(crate) silence: i64,
+    scope: Period,
+}
+
+impl Auditor {
+    /// Records that `operator` looks at the trail: `action` is a word such as `search`, `query` what was asked.
+    pub fn read(&self, operator: &str, action: &str, query: &str) -> Result<Reading> {
+        let store = self.connect()?;
+        store.freeze()?;
+        store.refuse_if_rebuilding()?;
+        self.record_use(operator, action, query)?;
+        Ok(Reading { store, silence: self.silence(), scope: Period::default() })
+    }
+
+    pub(crate) fn record_use(&self, operator: &str, action: &str, query: &str) -> Result<()> {
+        self.record(TrailRead {
+            operator: clip(operator, 320),
+            action: clip(action, 64),
+            query: clip(query, 4096),
+        })
+    }
+}
+
+impl Reading {
+    /// Hides everything outside `period` from all later calls. It can only narrow.
+    #[must_use]
+    pub fn within(mut self, period: Period) -> Self {
+        self.scope = self.narrowed(&period);
+        self
+    }
+
+    /// Counts by the keys of `dimension`.
+    pub fn totals(&self, dimension: Dimension, period: &Period) -> Result<BTreeMap<String, Tally>> {
+        let mut sums = tally::sum(&self.store, &[dimension], None, self.times(period))?;
+        Ok(sums.remove(&dimension).unwrap_or_default())
+    }
+
+    /// One key's count between each two of `bounds`. It is quickest with bounds on whole hours.
+    pub fn series(&self, dimension: Dimension, key: &str, bounds: &[Timestamp]) -> Result<Vec<Tally>> {
+        let between = |pair: &[Timestamp]| {
+            let times = self.times(&Period { start: pair[0], end: pair[1] });
+            let sums = tally::sum(&self.store, &[dimension], Some(key), times)?;
+            Ok(sums.into_values().flat_map(BTreeMap::into_values).next().unwrap_or_default())
+        };
+        bounds.windows(2).take(MAX_PAGE).map(between).collect()
+    }
+
+    pub(crate) fn narrowed(&self, period: &Period) -> Period {
+        let start = period.start.max(self.scope.start);
+        Period { start, end: period.end.min(self.scope.end).max(start) }
+    }
+
+    pub(crate) fn times(&self, period: &Period) -> Range<i64> {
+        self.narrowed(period).micros()
+    }
+}

@@ -1,0 +1,46 @@
+//! A report as one JSON object, with a row to a line.
+
+use std::io::Write;
+
+use serde_json::{Value, json};
+
+use super::facts::Facts;
+use super::table::{Cell, Table};
+use crate::error::Result;
+
+pub(super) fn write(facts: &Facts<'_>, tables: &[Table<'_>], limit: u64, out: &mut dyn Write) -> Result<()> {
+    let report = facts.report;
+    let value = |cell: &Cell| {
+        if let Cell::Number(number) = cell { json!(number) } else { json!(cell.plain(&report.zone)) }
+    };
+    let period =
+        json!({ "start": report.period.start, "end": report.period.end, "zone": report.zone.to_string() });
+    let trail = json!({ "verdict": facts.coverage.verdict, "statement": facts.statement() });
+    write!(out, "{{\n\"v\":{},\n\"period\":{period},\n\"trail\":{trail},\n", super::VERSION)?;
+    if let Some(framework) = report.framework {
+        writeln!(
+            out,
+            "\"framework\":{},",
+            json!({ "name": framework.as_str(), "title": framework.title() })
+        )?;
+    }
+    write!(out, "\"tables\":{{")?;
+    for (index, table) in tables.iter().enumerate() {
+        let Table { id, title, total, .. } = table;
+        let (comma, is_whole) = (if index == 0 { "" } else { "," }, table.shown(limit) == *total);
+        write!(
+            out,
+            "{comma}\n\"{id}\":{{\"title\":{},\"total\":{total},\"whole\":{is_whole},\"rows\":[",
+            json!(title)
+        )?;
+        let mut comma = "";
+        table.each_row(limit, &mut |cells| {
+            let filled = table.columns.iter().zip(&cells).filter(|(_, cell)| **cell != Cell::Empty);
+            let fields: Vec<_> =
+                filled.map(|(name, cell)| format!("{}:{}", Value::from(*name), value(cell))).collect();
+            Ok(write!(out, "{}\n  {{{}}}", std::mem::replace(&mut comma, ","), fields.join(","))?)
+        })?;
+        write!(out, "]}}")?;
+    }
+    Ok(writeln!(out, "\n}}}}")?)
+}

@@ -1,0 +1,207 @@
+//! The running auditor: one thread consumes, and another detects, delivers and reports while it holds the lead.
+
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use keytrail_notify::{Delivery, SinkStatus, Sinks};
+use parking_lot::{Condvar, Mutex};
+
+use crate::consume::Consumption;
+use crate::detection::Detection;
+use crate::error::{Error, Result};
+use crate::source::JournalSource;
+use crate::store::{Location, State, Store};
+use crate::{Auditor, Origin, clock};
+
+const POLL: Duration = Duration::from_millis(50);
+const LEAD_POLL: Duration = Duration::from_millis(250);
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(10);
+const SCHEDULE_EVERY: Duration = Duration::from_secs(30);
+
+/// Dropping it stops the auditor, after the batch in hand.
+pub struct Running {
+    shared: Arc<Shared>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+/// How a running auditor is doing.
+#[derive(Clone, Debug, Default, serde::Serialize)]
+#[non_exhaustive]
+pub struct Health {
+    /// Everything that the source held at this time is in the store.
+    pub read_up_to: Option<jiff::Timestamp>,
+    /// This process runs detection, delivery and scheduled reports.
+    pub leads: bool,
+    /// Why a part of the work is failing. It is being tried again.
+    pub faults: std::collections::BTreeMap<&'static str, String>,
+    pub sinks: Vec<SinkStatus>,
+}
+
+struct Shared {
+    auditor: Auditor,
+    status: Mutex<Status>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct Status {
+    stopping: bool,
+    batches: u64,
+    health: Health,
+}
+
+impl Auditor {
+    /// Starts consuming. Mistakes in the settings fail here; later faults are logged and tried again.
+    pub fn start(&self) -> Result<Running> {
+        drop(self.sinks()?);
+        drop(Consumption::open(self, None)?);
+        let shared = Shared { auditor: self.clone(), status: Mutex::default(), changed: Condvar::new() };
+        let mut running = Running { shared: Arc::new(shared), threads: Vec::new() };
+        running.spawn("consume", Shared::consume)?;
+        running.spawn("lead", Shared::lead)?;
+        if !self.0.settings.schedule.is_empty() {
+            running.spawn("schedule", Shared::report_on_schedule)?;
+        }
+        Ok(running)
+    }
+
+    fn sinks(&self) -> Result<Sinks> {
+        let kafka = if let Origin::Kafka(settings) = &self.0.origin { Some(settings) } else { None };
+        Sinks::open(&self.0.settings.notify, kafka).map_err(|error| Error::Settings(error.to_string()))
+    }
+
+    /// Auditors that share a store share the topic. SQLite's has one reader, which needs no group.
+    fn group(&self, store: &Store) -> Result<Option<String>> {
+        let by_store = format!("keytrail-auditor-{:016x}", store.get(State::StoreId)?);
+        let is_shared = matches!(self.0.location, Location::Postgres(_));
+        Ok(self.0.settings.group.clone().or(is_shared.then_some(by_store)))
+    }
+}
+
+impl Running {
+    pub fn health(&self) -> Health {
+        self.shared.status.lock().health.clone()
+    }
+
+    fn spawn(&mut self, name: &'static str, work: fn(&Shared) -> Result<()>) -> Result<()> {
+        let shared = Arc::clone(&self.shared);
+        let thread = thread::Builder::new().name(format!("auditor-{name}"));
+        self.threads.push(thread.spawn(move || shared.persist(name, work))?);
+        Ok(())
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.shared.status.lock().stopping = true;
+        self.shared.changed.notify_all();
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+impl Shared {
+    /// Each try begins from the store, so recovery from a fault is the same code as a start.
+    fn persist(&self, name: &'static str, work: fn(&Self) -> Result<()>) {
+        let mut pause = FIRST_RETRY;
+        while let Err(error) = work(self) {
+            let error = error.to_string();
+            let before = self.status.lock().health.faults.insert(name, error.clone());
+            if before.as_ref() != Some(&error) {
+                tracing::error!(task = name, error, "trying again");
+            }
+            pause = if before.is_some() { LONGEST_RETRY.min(2 * pause) } else { FIRST_RETRY };
+            if !self.rest(pause) {
+                return;
+            }
+        }
+    }
+
+    fn consume(&self) -> Result<()> {
+        let (auditor, store) = (&self.auditor, self.auditor.connect()?);
+        store.refuse_if_rebuilding()?;
+        let mut consumption = Consumption::open(auditor, auditor.group(&store)?.as_deref())?;
+        let (mut actions, mut actions_at) = (JournalSource::own(auditor.own_journal()), Instant::now());
+        while !self.status.lock().stopping {
+            let has_records = consumption.step(&store, POLL)?;
+            if actions_at.elapsed() >= LEAD_POLL {
+                actions_at = Instant::now();
+                auditor.take_in_own(&store, &mut actions)?;
+            }
+            let read_up_to = Some(store.get(State::ReadUpTo)?).filter(|&time| time > 0).map(clock::timestamp);
+            self.is_working("consume", |status| {
+                status.health.read_up_to = read_up_to;
+                status.batches += u64::from(has_records);
+            });
+            self.changed.notify_all();
+        }
+        Ok(())
+    }
+
+    fn lead(&self) -> Result<()> {
+        let store = self.auditor.connect()?;
+        while !store.try_lead()? {
+            self.is_working("lead", |_| {});
+            if !self.rest(LEAD_POLL) {
+                return Ok(());
+            }
+        }
+        let result = self.detect_and_deliver(&store);
+        self.status.lock().health.leads = false;
+        result
+    }
+
+    fn detect_and_deliver(&self, store: &Store) -> Result<()> {
+        store.refuse_if_rebuilding()?;
+        let mut detection = Detection::resume(&self.auditor, store)?;
+        let delivery = Delivery::start(self.auditor.sinks()?, self.auditor.outbox())
+            .map_err(|error| Error::Settings(error.to_string()))?;
+        tracing::info!("this auditor runs detection and delivery");
+        let mut queued = None;
+        loop {
+            let batches = self.status.lock().batches;
+            let has_more = detection.step(store)?;
+            let newest = (store.value::<i64>("SELECT MAX(id) FROM outbox", &[])?, batches);
+            if queued.replace(newest) != Some(newest) {
+                delivery.wake();
+            }
+            self.is_working("lead", |status| {
+                (status.health.leads, status.health.sinks) = (true, delivery.status())
+            });
+            let mut status = self.status.lock();
+            let is_idle = |status: &mut Status| !has_more && !status.stopping && status.batches == batches;
+            self.changed.wait_while_for(&mut status, is_idle, 2 * POLL);
+            if status.stopping {
+                drop(status);
+                return detection.remember(store);
+            }
+        }
+    }
+
+    fn report_on_schedule(&self) -> Result<()> {
+        loop {
+            let leads = self.status.lock().health.leads;
+            let is_done = leads && self.auditor.write_due_reports(|| !self.status.lock().stopping)?;
+            self.is_working("schedule", |_| {});
+            if !self.rest(if is_done { SCHEDULE_EVERY } else { LEAD_POLL }) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn is_working(&self, name: &'static str, update: impl FnOnce(&mut Status)) {
+        let mut status = self.status.lock();
+        update(&mut status);
+        if status.health.faults.remove(name).is_some() {
+            tracing::info!(task = name, "working again");
+        }
+    }
+
+    /// Returns false if it is time to stop.
+    fn rest(&self, time: Duration) -> bool {
+        let mut status = self.status.lock();
+        self.changed.wait_while_for(&mut status, |status| !status.stopping, time);
+        !status.stopping
+    }
+}

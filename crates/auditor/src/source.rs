@@ -1,0 +1,168 @@
+//! Where records come from, and how far each place has been read.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use keytrail_journal::Reader;
+use keytrail_kafka::{Consumer, Partition};
+
+use crate::clock;
+use crate::error::{Error, Result};
+use crate::ingest::Record;
+use crate::store::{Store, values};
+
+pub(crate) const MAX_BATCH_RECORDS: usize = 20_000;
+pub(crate) const MAX_BATCH_BYTES: usize = 12 << 20;
+
+/// Where the key service's events are.
+#[derive(Clone, Debug)]
+pub enum Origin {
+    /// A node's journal folder, read in place.
+    Journal(PathBuf),
+    Kafka(keytrail_kafka::Settings),
+}
+
+pub(crate) enum Source {
+    Journal(Box<JournalSource>),
+    Kafka { consumer: Box<Consumer>, name: String, partitions: BTreeMap<i32, Partition> },
+}
+
+pub(crate) struct Batch {
+    pub(crate) records: Vec<Record>,
+    pub(crate) progress: Progress,
+}
+
+/// Where reading stands after a batch.
+pub(crate) struct Progress {
+    source: String,
+    /// Each part's name and next position, and when its end was reached if it was.
+    parts: Vec<(String, i64, Option<i64>)>,
+    /// For a journal, which has one part at a time: when its end was reached if it was.
+    whole: Option<Option<i64>>,
+}
+
+impl Source {
+    pub(crate) fn open(origin: &Origin, group: Option<&str>) -> Result<Self> {
+        Ok(match origin {
+            Origin::Journal(dir) => Self::Journal(Box::new(JournalSource::new("journal", dir.clone()))),
+            Origin::Kafka(settings) => Self::Kafka {
+                consumer: Box::new(Consumer::new(settings, group)?),
+                name: format!("kafka:{}", settings.topic),
+                partitions: BTreeMap::new(),
+            },
+        })
+    }
+
+    /// Waits up to `wait` if there is nothing. The batch before must have been stored.
+    pub(crate) fn read(&mut self, store: &Store, wait: Duration) -> Result<Batch> {
+        match self {
+            Self::Journal(journal) => {
+                let batch = journal.read(store)?;
+                if !batch.records.is_empty() {
+                    return Ok(batch);
+                }
+                std::thread::sleep(wait);
+                journal.read(store)
+            }
+            Self::Kafka { consumer, name, partitions } => {
+                let sql = "SELECT part, next FROM positions WHERE source = ?1";
+                let stored =
+                    store.rows(sql, &values![&**name], |row| Ok((row.get::<String>(0)?, row.get(1)?)))?;
+                let stored: HashMap<_, _> =
+                    stored.into_iter().filter_map(|(part, next)| Some((part.parse().ok()?, next))).collect();
+                let began = clock::now();
+                let polled = consumer.poll(stored, wait)?;
+                if polled.partitions != *partitions {
+                    consumer.publish(partitions);
+                }
+                *partitions = polled.partitions;
+                let parts = partitions
+                    .iter()
+                    .map(|(part, it)| (part.to_string(), it.next, it.at_end.then_some(began)));
+                Ok(Batch {
+                    records: polled.records.into_iter().map(Record::read).collect(),
+                    progress: Progress { source: name.clone(), parts: parts.collect(), whole: None },
+                })
+            }
+        }
+    }
+}
+
+impl Progress {
+    /// Stores the positions. Returns a time at which the source held nothing that is still unread, if one is known.
+    pub(crate) fn save(&self, store: &Store) -> Result<Option<i64>> {
+        let rows = self
+            .parts
+            .iter()
+            .map(|(part, next, at_end)| values![&*self.source, &**part, *next, at_end.unwrap_or(0)]);
+        let upsert = "ON CONFLICT (source, part) DO UPDATE SET next = excluded.next, \
+            at_end = CASE WHEN excluded.at_end = 0 THEN positions.at_end ELSE excluded.at_end END";
+        store.insert("positions (source, part, next, at_end)", rows, upsert)?;
+        // Other auditors may hold other partitions.
+        let slowest =
+            || store.value("SELECT MIN(at_end) FROM positions WHERE source = ?1", &values![&*self.source]);
+        self.whole.map_or_else(slowest, Ok)
+    }
+}
+
+pub(crate) struct JournalSource {
+    name: &'static str,
+    dir: PathBuf,
+    open: Option<(String, Reader, u64)>,
+}
+
+impl JournalSource {
+    fn new(name: &'static str, dir: PathBuf) -> Self {
+        Self { name, dir, open: None }
+    }
+
+    pub(crate) fn own(dir: PathBuf) -> Self {
+        Self::new("auditor", dir)
+    }
+
+    pub(crate) fn read(&mut self, store: &Store) -> Result<Batch> {
+        let (began, file_error) = (clock::now(), Error::file(&self.dir));
+        if self.open.is_none()
+            && let Some(log) = Reader::log_name(&self.dir).map_err(&file_error)?
+        {
+            let sql = "SELECT next FROM positions WHERE source = ?1 AND part = ?2";
+            let next = store.value(sql, &values![self.name, &*log])?.unwrap_or(0);
+            self.open = Some((log, Reader::new(&self.dir, next), next));
+        }
+        let (mut records, mut parts, mut at_end) = (Vec::new(), Vec::new(), true);
+        if let Some((log, mut reader, mut next)) = self.open.take() {
+            let (mut bytes, mut is_replaced) = (0, false);
+            at_end = loop {
+                if records.len() >= MAX_BATCH_RECORDS || bytes >= MAX_BATCH_BYTES {
+                    break false;
+                }
+                match reader.next_batch() {
+                    Ok(None) => break true,
+                    Ok(Some(batch)) => {
+                        next = batch.next;
+                        bytes += batch.events().map(<[u8]>::len).sum::<usize>();
+                        records.extend(batch.events().map(|line| Record::read(line.to_vec())));
+                    }
+                    // The next checkpoint shows what is missing.
+                    Err(error) if error.kind() == ErrorKind::InvalidData => {
+                        tracing::warn!(%error, "skipping a segment")
+                    }
+                    Err(error) if error.kind() == ErrorKind::InvalidInput => {
+                        is_replaced =
+                            Reader::log_name(&self.dir).map_err(&file_error)?.is_some_and(|it| it != log);
+                        break if is_replaced { false } else { return Err(file_error(error)) };
+                    }
+                    Err(error) => return Err(file_error(error)),
+                }
+            };
+            parts.push((log.clone(), next as i64, at_end.then_some(began)));
+            self.open = (!is_replaced).then_some((log, reader, next));
+        }
+        Ok(Batch {
+            records,
+            progress: Progress { source: self.name.into(), parts, whole: Some(at_end.then_some(began)) },
+        })
+    }
+}

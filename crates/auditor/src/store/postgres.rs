@@ -1,0 +1,161 @@
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::error::Error as StdError;
+use std::path::Path;
+use std::time::Duration;
+
+use postgres::fallible_iterator::FallibleIterator;
+use postgres::types::private::BytesMut;
+use postgres::types::{IsNull, ToSql, Type, to_sql_checked};
+use postgres::{Client, Config, Statement};
+
+use super::{Backend, Row, Value};
+use crate::error::{Error, Result};
+
+/// Advisory locks: "keytrai" and a number.
+const WRITER_LOCK: i64 = 0x6b65_7974_7261_6901;
+const LEAD_LOCK: i64 = 0x6b65_7974_7261_6902;
+const MAX_PREPARED_STATEMENTS: usize = 256;
+
+/// The timeouts free both locks when their holder's machine vanishes or its process freezes.
+const SESSION: &str = "SET lock_timeout = '120s'; SET client_min_messages = warning; SET jit = off; \
+    SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3;";
+
+#[derive(Clone)]
+pub(crate) struct Server {
+    config: Config,
+}
+
+impl Server {
+    pub(super) fn new(url: &str, _ca: Option<&Path>) -> Result<Self> {
+        // The parser's message could quote the password.
+        let mut config: Config = url.parse().map_err(|_| {
+            Error::Settings(
+                "auditor.database is not a URL like postgres://user:password@host/database".into(),
+            )
+        })?;
+        if config.get_connect_timeout().is_none() {
+            config.connect_timeout(Duration::from_secs(10));
+        }
+        config.application_name("keytrail").keepalives_idle(Duration::from_secs(10));
+        config.tcp_user_timeout(Duration::from_secs(60));
+        Ok(Self { config })
+    }
+
+    pub(super) fn connect(&self) -> Result<Postgres> {
+        let mut client = self.config.connect(postgres::NoTls)?;
+        client.batch_execute(SESSION)?;
+        Ok(Postgres { client: client.into(), prepared: RefCell::default() })
+    }
+}
+
+pub(super) struct Postgres {
+    client: RefCell<Client>,
+    prepared: RefCell<HashMap<String, Statement>>,
+}
+
+impl Postgres {
+    fn prepare(&self, sql: &str) -> Result<Statement> {
+        let mut prepared = self.prepared.borrow_mut();
+        if let Some(statement) = prepared.get(sql) {
+            return Ok(statement.clone());
+        }
+        if prepared.len() >= MAX_PREPARED_STATEMENTS {
+            prepared.clear();
+        }
+        let statement = self.client.borrow_mut().prepare(&sql.replace('?', "$"))?;
+        prepared.insert(sql.to_owned(), statement.clone());
+        Ok(statement)
+    }
+}
+
+impl Backend for Postgres {
+    fn script(&self, sql: &str) -> Result<()> {
+        Ok(self.client.borrow_mut().batch_execute(sql)?)
+    }
+
+    fn execute(&self, sql: &str, params: &[Value<'_>]) -> Result<u64> {
+        let statement = self.prepare(sql)?;
+        let params: Vec<_> = params.iter().map(|value| value as &(dyn ToSql + Sync)).collect();
+        Ok(self.client.borrow_mut().execute(&statement, &params)?)
+    }
+
+    fn each(
+        &self,
+        sql: &str,
+        params: &[Value<'_>],
+        visit: &mut dyn FnMut(&dyn Row) -> Result<()>,
+    ) -> Result<()> {
+        let statement = self.prepare(sql)?;
+        let mut client = self.client.borrow_mut();
+        let mut rows = client.query_raw(&statement, params)?;
+        while let Some(row) = rows.next()? {
+            visit(&row)?;
+        }
+        Ok(())
+    }
+
+    fn begin_reading(&self) -> Result<()> {
+        self.script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+    }
+
+    fn begin_writing(&self) -> Result<()> {
+        self.script(&format!(
+            "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '60s'; \
+             SELECT pg_advisory_xact_lock({WRITER_LOCK})"
+        ))
+    }
+
+    fn try_lead(&self) -> Result<bool> {
+        Ok(self
+            .client
+            .borrow_mut()
+            .query_one("SELECT pg_try_advisory_lock($1)", &[&LEAD_LOCK])?
+            .try_get(0)?)
+    }
+
+    fn rows_per_insert(&self) -> usize {
+        256
+    }
+
+    fn index_hint(&self, _: &str) -> String {
+        String::new()
+    }
+
+    fn translate(&self, migration: &str) -> String {
+        migration.to_owned()
+    }
+}
+
+impl ToSql for Value<'_> {
+    fn to_sql(&self, kind: &Type, out: &mut BytesMut) -> Result<IsNull, Box<dyn StdError + Sync + Send>> {
+        match self {
+            Self::Null => Ok(IsNull::Yes),
+            Self::Int(number) => number.to_sql_checked(kind, out),
+            Self::Text(text) => (&**text).to_sql_checked(kind, out),
+            Self::Bytes(bytes) => (&**bytes).to_sql_checked(kind, out),
+        }
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    to_sql_checked!();
+}
+
+impl Row for postgres::Row {
+    fn value(&self, column: usize) -> Result<Value<'_>> {
+        Ok(match self.columns().get(column).map(|column| column.type_()) {
+            Some(&Type::TEXT) => self.try_get::<_, Option<&str>>(column)?.into(),
+            Some(&Type::BYTEA) => self.try_get::<_, Option<&[u8]>>(column)?.into(),
+            _ => self.try_get::<_, Option<i64>>(column)?.into(),
+        })
+    }
+}
+
+impl From<postgres::Error> for Error {
+    fn from(error: postgres::Error) -> Self {
+        Self::Store(error.source().map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}")))
+    }
+}

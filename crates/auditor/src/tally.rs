@@ -1,0 +1,265 @@
+//! Counts of verified events, rolled up so that the cost of a figure does not grow with the events behind it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+
+use keytrail_event::{Body, Decision, Outcome};
+
+use crate::clock::{DAY, HOUR, MINUTE, ceil, floor};
+use crate::error::Result;
+use crate::ingest::{Record, indexable};
+use crate::store::{Conditions, Store, values};
+
+pub(crate) const ACTION_ENDED: &str = "auditor.closed";
+const EVENTS_PER_PAGE: usize = 5000;
+
+codes! {
+    /// What events are counted by. All but the last three count decisions.
+    pub enum Dimension {
+        /// One key, which is empty.
+        All = "all",
+        App = "app",
+        Operation = "operation",
+        Role = "role",
+        Cause = "cause",
+        Key = "key",
+        Person = "person",
+        Guest = "guest",
+        /// Allowed decisions that lack a field which assessors ask for, by field.
+        Lacking = "lacking",
+        /// Requests that a node counted instead of recording one by one, by cause.
+        Summarised = "summarised",
+        Log = "log",
+        Type = "type",
+    }
+}
+
+impl Dimension {
+    /// The narrowest bucket. Every time zone's day is made of whole quarters of an hour.
+    pub(crate) fn width(self) -> i64 {
+        if matches!(self, Self::Person | Self::Guest) { HOUR } else { 15 * MINUTE }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Tally {
+    pub total: u64,
+    pub denied: u64,
+    pub failed: u64,
+    pub(crate) first: i64,
+    pub(crate) last: i64,
+}
+
+impl Tally {
+    pub fn allowed(&self) -> u64 {
+        self.total.saturating_sub(self.denied).saturating_sub(self.failed)
+    }
+
+    pub(crate) fn merge(&mut self, other: &Self) {
+        if self.total == 0 {
+            *self = *other;
+        } else if other.total > 0 {
+            self.total = self.total.saturating_add(other.total);
+            (self.denied, self.failed) = (self.denied + other.denied, self.failed + other.failed);
+            (self.first, self.last) = (self.first.min(other.first), self.last.max(other.last));
+        }
+    }
+}
+
+/// Counts that are not in the store yet, by dimension and the start of their narrowest bucket.
+#[derive(Default)]
+pub(crate) struct Tallies(BTreeMap<(Dimension, i64), HashMap<String, Tally>>);
+
+impl Tallies {
+    pub(crate) fn add(&mut self, log: &str, time: i64, body: &Body) {
+        count(log, time, body, |dimension, key, tally| {
+            let bucket = self.0.entry((dimension, floor(time, dimension.width()))).or_default();
+            match bucket.get_mut(key) {
+                Some(sum) => sum.merge(&tally),
+                None => drop(bucket.insert(key.to_owned(), tally)),
+            }
+        });
+    }
+
+    pub(crate) fn save(&self, store: &Store) -> Result<()> {
+        let mut rows = BTreeMap::<_, Tally>::new();
+        for (&(dimension, start), bucket) in &self.0 {
+            for (key, tally) in bucket {
+                for width in [dimension.width(), DAY] {
+                    rows.entry((dimension, width, floor(start, width), &**key)).or_default().merge(tally);
+                }
+            }
+        }
+        let rows = rows.into_iter().map(|((dimension, width, start, key), it)| {
+            values![dimension.as_str(), width, start, key, it.total, it.denied, it.failed, it.first, it.last]
+        });
+        let add = "ON CONFLICT (dimension, width, start, key) DO UPDATE SET total = tallies.total + excluded.total, \
+            denied = tallies.denied + excluded.denied, failed = tallies.failed + excluded.failed, \
+            first_time = CASE WHEN excluded.first_time < tallies.first_time \
+                THEN excluded.first_time ELSE tallies.first_time END, \
+            last_time = CASE WHEN excluded.last_time > tallies.last_time \
+                THEN excluded.last_time ELSE tallies.last_time END";
+        let into = "tallies (dimension, width, start, key, total, denied, failed, first_time, last_time)";
+        store.insert(into, rows, add)
+    }
+}
+
+/// The type that an event is filed under. An auditor's journal stops after every action, which is not news.
+pub(crate) fn kind<'a>(log: &str, body: &'a Body) -> &'a str {
+    if matches!(body, Body::Stopped(_)) && crate::actions::is_auditors_log(log) {
+        ACTION_ENDED
+    } else {
+        body.kind()
+    }
+}
+
+/// Gives `add` everything that one event counts towards.
+fn count(log: &str, time: i64, body: &Body, mut add: impl FnMut(Dimension, &str, Tally)) {
+    // Keys that differ only in what the store cannot hold must be one key before they get there.
+    let mut add = |dimension, key: &str, tally| match key.contains('\0') {
+        true => add(dimension, indexable(&key.replace('\0', "\u{fffd}")), tally),
+        false => add(dimension, indexable(key), tally),
+    };
+    let one = Tally { total: 1, denied: 0, failed: 0, first: time, last: time };
+    add(Dimension::Log, log, one);
+    add(Dimension::Type, kind(log, body), one);
+    match body {
+        Body::Decision(decision) => {
+            let is = |outcome| u64::from(decision.outcome == outcome);
+            let denied = is(Outcome::Denied);
+            let tally = Tally { denied, failed: 1 - denied - is(Outcome::Allowed), ..one };
+            for (dimension, key) in keys(decision) {
+                key.into_iter().for_each(|key| add(dimension, key, tally));
+            }
+        }
+        Body::Summarised(summary) => {
+            for group in summary.counts.iter().filter(|group| group.count > 0) {
+                add(
+                    Dimension::Summarised,
+                    &group.cause,
+                    Tally { total: group.count.min(u32::MAX.into()), ..one },
+                );
+            }
+        }
+        _ => {}
+    }
+}
+
+fn keys(decision: &Decision) -> [(Dimension, Option<&str>); 9] {
+    let (is_allowed, email) = (decision.outcome == Outcome::Allowed, decision.email.as_deref());
+    let lacking = [
+        ("user", email.is_none() && decision.peer.is_none()),
+        ("origin", decision.client_ip.is_none()),
+        ("object", decision.resource_name.is_none() && decision.spki_hash.is_none()),
+    ];
+    [
+        (Dimension::All, Some("")),
+        (Dimension::App, Some(decision.app.as_deref().unwrap_or_default())),
+        (Dimension::Operation, Some(decision.operation.as_str())),
+        (Dimension::Role, decision.role.as_deref()),
+        (Dimension::Cause, (!is_allowed).then(|| decision.cause().map_or("", |cause| cause.as_str()))),
+        (Dimension::Key, decision.key_id.as_deref()),
+        (Dimension::Person, email),
+        (Dimension::Guest, email.filter(|_| decision.is_guest())),
+        (Dimension::Lacking, lacking.into_iter().find(|field| is_allowed && field.1).map(|field| field.0)),
+    ]
+}
+
+/// Exact sums over `times`, by dimension and key: whole days, then narrower buckets, then the events at the edges.
+pub(crate) fn sum(
+    store: &Store,
+    dimensions: &[Dimension],
+    key: Option<&str>,
+    times: Range<i64>,
+) -> Result<BTreeMap<Dimension, BTreeMap<String, Tally>>> {
+    let mut sums: BTreeMap<_, BTreeMap<String, Tally>> =
+        dimensions.iter().map(|&it| (it, BTreeMap::new())).collect();
+    let mut edges = Vec::new();
+    for (&dimension, sum) in &mut sums {
+        let (days, beside_days) = split(times.clone(), DAY);
+        add_buckets(store, dimension, key, DAY, days, sum)?;
+        for part in beside_days {
+            let (buckets, rest) = split(part, dimension.width());
+            add_buckets(store, dimension, key, dimension.width(), buckets, sum)?;
+            for edge in rest.into_iter().filter(|edge| !edge.is_empty()) {
+                // When a bucket's events all lie inside or all outside the edge, none of them has to be read.
+                match bucket_if_uncut(store, dimension.width(), &edge)? {
+                    Some(bucket) => add_buckets(store, dimension, key, dimension.width(), bucket, sum)?,
+                    None => edges.push((dimension, edge)),
+                }
+            }
+        }
+    }
+    while let Some((_, edge)) = edges.first().cloned() {
+        let wanted: Vec<_> = edges.extract_if(.., |it| it.1 == edge).map(|it| it.0).collect();
+        each_event(store, edge, |record| {
+            count(&record.log, record.time, &record.body, |dimension, found, tally| {
+                let is_wanted = wanted.contains(&dimension) && key.is_none_or(|key| key == found);
+                if let Some(sum) = sums.get_mut(&dimension).filter(|_| is_wanted) {
+                    sum.entry(found.to_owned()).or_default().merge(&tally);
+                }
+            });
+        })?;
+    }
+    Ok(sums)
+}
+
+/// The whole buckets in `times`, and what lies before and after them, each within one bucket.
+fn split(times: Range<i64>, width: i64) -> (Range<i64>, [Range<i64>; 2]) {
+    let start = ceil(times.start, width).min(times.end);
+    let end = floor(times.end, width).max(start);
+    (start..end, [times.start..start, end..times.end])
+}
+
+fn bucket_if_uncut(store: &Store, width: i64, edge: &Range<i64>) -> Result<Option<Range<i64>>> {
+    let bucket = floor(edge.start, width)..floor(edge.start, width) + width;
+    let is_empty = |times: Range<i64>| {
+        let sql = "SELECT time FROM events WHERE time >= ?1 AND time < ?2 ORDER BY time LIMIT 1";
+        store.value::<i64>(sql, &values![times.start, times.end]).map(|found| found.is_none())
+    };
+    Ok((is_empty(bucket.start..edge.start)? && is_empty(edge.end..bucket.end)?).then_some(bucket))
+}
+
+fn add_buckets(
+    store: &Store,
+    dimension: Dimension,
+    key: Option<&str>,
+    width: i64,
+    starts: Range<i64>,
+    sum: &mut BTreeMap<String, Tally>,
+) -> Result<()> {
+    if starts.is_empty() {
+        return Ok(());
+    }
+    let mut conditions = Conditions::default();
+    conditions.equal("dimension", Some(dimension.as_str())).equal("width", Some(width)).equal("key", key);
+    conditions.and("start >= ? AND start < ?", values![starts.start, starts.end]);
+    let sql = format!(
+        "SELECT key, total, denied, failed, first_time, last_time FROM tallies WHERE {}",
+        conditions.sql()
+    );
+    let add = |row: &dyn crate::store::Row| {
+        let (total, denied, failed) = (row.get(1)?, row.get(2)?, row.get(3)?);
+        let tally = Tally { total, denied, failed, first: row.get(4)?, last: row.get(5)? };
+        sum.entry(row.get(0)?).or_default().merge(&tally);
+        Ok(())
+    };
+    store.rows(&sql, &conditions.params, add).map(drop)
+}
+
+fn each_event(store: &Store, times: Range<i64>, mut visit: impl FnMut(&Record)) -> Result<()> {
+    let sql = "SELECT time, id, line FROM events WHERE time >= ?1 AND time < ?2 AND (time > ?1 OR id > ?3) \
+        ORDER BY time, id LIMIT ?4";
+    let mut after = (times.start, 0_i64);
+    loop {
+        let page = store.rows(sql, &values![after.0, times.end, after.1, EVENTS_PER_PAGE], |row| {
+            after = (row.get(0)?, row.get(1)?);
+            visit(&Record::read(row.get(2)?));
+            Ok(())
+        })?;
+        if page.len() < EVENTS_PER_PAGE {
+            return Ok(());
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! One suite for both stores. Most tests run once on SQLite and once on a real PostgreSQL server.
+
+#![allow(clippy::unwrap_used, reason = "helpers fail their test by panicking")]
+
+#[macro_use]
+mod rig;
+
+mod integrity;
+mod running;

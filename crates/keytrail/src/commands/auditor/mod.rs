@@ -1,0 +1,45 @@
+//! `keytrail auditor`: the consumer and its upkeep. None of these needs the keyring.
+
+mod backtest;
+mod findings;
+mod run;
+pub(super) mod shared;
+mod upkeep;
+
+use std::process::ExitCode;
+
+use crate::config::ConfigFile;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Verify and store the trail as it grows, raise findings and deliver them
+    Run,
+    /// List findings, newest first
+    Findings(findings::ListArgs),
+    /// Acknowledge, resolve or dismiss findings
+    Triage(findings::TriageArgs),
+    /// Take in a node's export, to mend a gap
+    Import(upkeep::ImportArgs),
+    /// Verify every stored event again, and recompute all that is derived from them
+    Rebuild,
+    /// Run the behaviour rules over an export, and print their findings
+    Backtest(backtest::Args),
+}
+
+pub(crate) fn run(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
+    let result = match args.command {
+        Command::Run => run::run(config),
+        Command::Findings(args) => findings::list(args, config),
+        Command::Triage(args) => findings::triage(args, config),
+        Command::Import(args) => upkeep::import(args, config),
+        Command::Rebuild => upkeep::rebuild(config),
+        Command::Backtest(args) => backtest::run(args, config),
+    };
+    shared::finish(result)
+}
