@@ -51,7 +51,15 @@ impl Segment {
 
     /// The segment's text, from the bytes of its file.
     pub(crate) fn unpack(self, file: impl Read) -> io::Result<Vec<u8>> {
-        if self.compressed { read_bounded(zstd::Decoder::new(file)?) } else { read_bounded(file) }
+        let bytes = read_bounded(file)?;
+        if !self.compressed {
+            return Ok(bytes);
+        }
+        // In one step, which is much the faster, if the file states its size as ours do.
+        match zstd::zstd_safe::get_frame_content_size(&bytes) {
+            Ok(Some(size)) if size <= MAX_SEGMENT_BYTES => zstd::bulk::decompress(&bytes, size as usize),
+            _ => read_bounded(zstd::Decoder::new(&bytes[..])?),
+        }
     }
 }
 

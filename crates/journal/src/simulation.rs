@@ -4,8 +4,8 @@
 mod disk;
 
 use std::collections::BTreeSet;
-use std::io;
 use std::sync::Arc;
+use std::{io, panic, thread};
 
 use fastrand::Rng;
 use jiff::{SignedDuration, Timestamp};
@@ -42,14 +42,18 @@ fn no_fault_loses_an_acknowledged_event_or_forks_the_log() {
             AFTERMATHS.map(|aftermath| (seed, Plan { operation, fault, aftermath }))
         })
     };
-    let mut kinds_seen = BTreeSet::new();
-    for (seed, plan) in (0..).flat_map(plans_for).take(SCHEDULES) {
-        let play = || {
-            Run::play(&signer, seed, Some(plan)).judge(plan.operation % VERIFY_EVERY == seed % VERIFY_EVERY)
-        };
-        let outcome = std::panic::catch_unwind(play);
-        kinds_seen.extend(outcome.unwrap_or_else(|_| panic!("seed {seed}, {plan:?}")));
-    }
+    let schedules: Vec<_> = (0..).flat_map(plans_for).take(SCHEDULES).collect();
+    let judge = |&(seed, plan): &(u64, Plan)| {
+        let with_verifier = (plan.operation + seed).is_multiple_of(VERIFY_EVERY);
+        let outcome = panic::catch_unwind(|| Run::play(&signer, seed, Some(plan)).judge(with_verifier));
+        outcome.unwrap_or_else(|_| panic!("seed {seed}, {plan:?}"))
+    };
+    let share = SCHEDULES.div_ceil(thread::available_parallelism().map_or(1, usize::from));
+    let kinds_seen: BTreeSet<_> = thread::scope(|scope| {
+        let spawn = |share| scope.spawn(move || <[_]>::iter(share).flat_map(judge).collect::<BTreeSet<_>>());
+        let workers: Vec<_> = schedules.chunks(share).map(spawn).collect();
+        workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
+    });
     let hoped_for = ["clock.stepped", "log.pruned", "log.recovered", "service.stopped"];
     assert!(hoped_for.iter().all(|&kind| kinds_seen.contains(kind)), "{kinds_seen:?}");
 }
@@ -168,7 +172,7 @@ impl Run {
         self.check_trims(&events);
         if with_verifier {
             let mut verification = Verification::new(vec![self.signer.verifier().clone()], Vec::new());
-            lines.iter().for_each(|line| verification.push(0, line).unwrap());
+            lines.iter().for_each(|line| verification.push(0, line));
             assert!(verification.finish().is_whole());
         }
         let is_ours = |event: &&Event| !matches!(event.body, Body::Unknown(_));

@@ -164,8 +164,9 @@ fn a_topic_that_cannot_be_created_is_named() {
     let (dir, topic, _) = on_shared_broker();
     topic.create(1, &[]);
     let twin = topic.name().replace('.', "_");
-    let _source = Source::open(&dir, &settings(Kafka::shared().brokers(), &twin));
+    let source = Source::open(&dir, &settings(Kafka::shared().brokers(), &twin));
     assert!(await_failure(&dir).contains(&format!("{twin} is missing and could not be created")));
+    source.journal.close().unwrap();
 }
 
 /// Known fault 14: librdkafka never uses a producer again after a fatal error.
@@ -209,4 +210,5 @@ fn properties_cannot_weaken_delivery_and_never_show_their_values() {
     assert_eq!(start("acks", "all"), Ok(()));
     let mistyped = start("sasl.pasword", "swordfish").unwrap_err();
     assert!(mistyped.contains("sasl.pasword") && !mistyped.contains("swordfish"), "{mistyped}");
+    journal.close().unwrap();
 }

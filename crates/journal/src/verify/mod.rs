@@ -3,71 +3,97 @@
 //! The trail may mix several logs and repeat events, as a Kafka topic does. Within one log, events come in
 //! order apart from repeats.
 
+mod all_logs;
 mod history;
 mod one_log;
 mod report;
 
-use std::collections::BTreeMap;
 use std::io;
+use std::ops::Range;
+use std::sync::mpsc::{self, SyncSender};
+use std::thread::{self, JoinHandle};
 
-use keytrail_event::Envelope;
-
+use self::all_logs::TrailCheck;
 pub use self::report::{Fault, LogReport, Problem, Report};
-use self::{history::Spill, one_log::LogCheck};
 use crate::checkpoint::SignedCheckpoint;
 use crate::note::Verifier;
+use crate::tree::{Hash, leaf_hash};
 
-const MAX_LOGS: usize = 20_000;
-const MAX_LISTED_UNREADABLE: usize = 20;
+const RECORDS_PER_CHUNK: usize = 256;
+/// Enough to keep the checking thread busy while the caller unpacks a segment.
+const MAX_WAITING_CHUNKS: usize = 16;
 
+/// The caller's thread reads and hashes; another parses and judges. The two halves take about as long.
 pub struct Verification {
-    trusted: Vec<Verifier>,
-    kept: Vec<SignedCheckpoint>,
-    logs: BTreeMap<String, LogCheck>,
-    spill: Spill,
-    report: Report,
+    chunk: Chunk,
+    chunks: SyncSender<Chunk>,
+    checker: JoinHandle<Report>,
+}
+
+#[derive(Default)]
+struct Chunk {
+    bytes: Vec<u8>,
+    items: Vec<Item>,
+}
+
+enum Item {
+    Record { line: u64, bytes: Range<usize>, leaf: Hash },
+    Unreadable(String),
 }
 
 impl Verification {
     /// `kept` are checkpoints that someone saved earlier. The trail must still agree with each of them.
     pub fn new(trusted: Vec<Verifier>, kept: Vec<SignedCheckpoint>) -> Self {
-        Self { trusted, kept, logs: BTreeMap::new(), spill: Spill::new(), report: Report::default() }
+        let (chunks, received) = mpsc::sync_channel::<Chunk>(MAX_WAITING_CHUNKS);
+        let checker = thread::spawn(move || {
+            let mut check = TrailCheck::new(trusted, kept);
+            match received.iter().try_for_each(|chunk| chunk.give_to(&mut check)) {
+                Ok(()) => check.finish(),
+                Err(error) => Report::broken_off(format!("its temporary file failed ({error}); set TMPDIR")),
+            }
+        });
+        Self { chunk: Chunk::default(), chunks, checker }
     }
 
     /// Takes the next record. `line` names it in the report if it is not an event.
-    /// Fails only if the temporary file does.
-    pub fn push(&mut self, line: u64, record: &[u8]) -> io::Result<()> {
-        let envelope = match Envelope::parse(record) {
-            Ok(envelope) => envelope,
-            Err(error) => {
-                self.unreadable(format!("line {line} is not an event: {error}"));
-                return Ok(());
-            }
-        };
-        if let Some(log) = self.logs.get_mut(&*envelope.log) {
-            return log.push(&envelope, record, &self.trusted, &mut self.spill);
-        }
-        if self.logs.len() == MAX_LOGS {
-            self.unreadable(format!("line {line} was not checked: there are more than {MAX_LOGS} logs"));
-            return Ok(());
-        }
-        let log =
-            self.logs.entry(envelope.log.to_string()).or_insert(LogCheck::new(&envelope.log, &self.kept));
-        log.push(&envelope, record, &self.trusted, &mut self.spill)
+    pub fn push(&mut self, line: u64, record: &[u8]) {
+        let start = self.chunk.bytes.len();
+        self.chunk.bytes.extend_from_slice(record);
+        self.add(Item::Record { line, bytes: start..start + record.len(), leaf: leaf_hash(record) });
     }
 
     /// Reports input that could not be read as events. It fails the verification.
     pub fn unreadable(&mut self, what: String) {
-        self.report.unreadable_count += 1;
-        if self.report.unreadable.len() < MAX_LISTED_UNREADABLE {
-            self.report.unreadable.push(what);
-        }
+        self.add(Item::Unreadable(what));
     }
 
     pub fn finish(mut self) -> Report {
-        for kept in &self.kept {
-            self.logs.entry(kept.log.clone()).or_insert_with(|| LogCheck::new(&kept.log, &self.kept));
+        self.hand_over();
+        drop(self.chunks);
+        self.checker.join().unwrap_or_else(|_| Report::broken_off("it met an internal error".into()))
+    }
+
+    fn add(&mut self, item: Item) {
+        self.chunk.items.push(item);
+        if self.chunk.items.len() == RECORDS_PER_CHUNK {
+            self.hand_over();
         }
-        Report { logs: self.logs.into_values().map(LogCheck::finish).collect(), ..self.report }
+    }
+
+    fn hand_over(&mut self) {
+        // If the checker has ended, its report says why.
+        let _ = self.chunks.send(std::mem::take(&mut self.chunk));
+    }
+}
+
+impl Chunk {
+    fn give_to(self, check: &mut TrailCheck) -> io::Result<()> {
+        for item in self.items {
+            match item {
+                Item::Record { line, bytes, leaf } => check.push(line, &self.bytes[bytes], leaf)?,
+                Item::Unreadable(what) => check.report.add_unreadable(what),
+            }
+        }
+        Ok(())
     }
 }

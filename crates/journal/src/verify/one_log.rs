@@ -9,7 +9,7 @@ use super::history::{History, Mark, Spill};
 use super::report::{Fault, LogReport, Problem};
 use crate::checkpoint::SignedCheckpoint;
 use crate::note::Verifier;
-use crate::tree::{Hash, Link, Tree, leaf_hash};
+use crate::tree::{Hash, Link, Tree};
 
 const MAX_LISTED_PROBLEMS: usize = 200;
 const MAX_DETACHED_RUNS: usize = 1000;
@@ -66,10 +66,11 @@ impl LogCheck {
         &mut self,
         event: &Envelope<'_>,
         line: &[u8],
+        leaf: Hash,
         trusted: &[Verifier],
         spill: &mut Spill,
     ) -> io::Result<()> {
-        let (seq, leaf) = (event.seq, leaf_hash(line));
+        let seq = event.seq;
         let next = self.next.unwrap_or_else(|| self.begin(event));
         let earlier = if seq < next { self.history.get(seq, spill)? } else { None };
         if earlier.is_some_and(|earlier| earlier.same_event(&Mark::new(&leaf, None))) {

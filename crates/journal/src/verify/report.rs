@@ -5,6 +5,8 @@ use std::fmt;
 use keytrail_event::SeqRange;
 use serde::Serialize;
 
+const MAX_LISTED_UNREADABLE: usize = 20;
+
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Report {
@@ -20,6 +22,18 @@ impl Report {
         !self.logs.is_empty()
             && self.unreadable_count == 0
             && self.logs.iter().all(|log| log.problems.is_empty())
+    }
+
+    pub(super) fn broken_off(why: String) -> Self {
+        let unreadable = vec![format!("the verification did not finish: {why}")];
+        Self { logs: Vec::new(), unreadable_count: 1, unreadable }
+    }
+
+    pub(super) fn add_unreadable(&mut self, what: String) {
+        self.unreadable_count += 1;
+        if self.unreadable.len() < MAX_LISTED_UNREADABLE {
+            self.unreadable.push(what);
+        }
     }
 }
 

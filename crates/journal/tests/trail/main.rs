@@ -115,6 +115,6 @@ fn parse(line: &str) -> Event {
 
 fn verify(lines: &[String], kept: &[SignedCheckpoint]) -> Report {
     let mut verification = Verification::new(vec![signer().verifier().clone()], kept.to_vec());
-    (1..).zip(lines).for_each(|(number, line)| verification.push(number, line.as_bytes()).unwrap());
+    (1..).zip(lines).for_each(|(number, line)| verification.push(number, line.as_bytes()));
     verification.finish()
 }

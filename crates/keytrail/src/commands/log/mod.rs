@@ -4,7 +4,7 @@ mod checkpoint;
 mod export;
 mod keys;
 mod proof;
-mod trail;
+pub(super) mod trail;
 mod verdict;
 mod verify;
 
@@ -49,18 +49,18 @@ pub(crate) fn run(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
 }
 
 /// Standard output for lines that hold other people's text: exact in a pipe or a file, harmless on a terminal.
-struct Output {
+pub(super) struct Output {
     stdout: io::BufWriter<io::StdoutLock<'static>>,
     is_terminal: bool,
 }
 
 impl Output {
-    fn new() -> Self {
+    pub(super) fn new() -> Self {
         let stdout = io::stdout().lock();
         Self { is_terminal: stdout.is_terminal(), stdout: io::BufWriter::with_capacity(1 << 16, stdout) }
     }
 
-    fn line(&mut self, bytes: &[u8]) -> io::Result<()> {
+    pub(super) fn line(&mut self, bytes: &[u8]) -> io::Result<()> {
         if self.is_terminal {
             return writeln!(self.stdout, "{}", printable(&String::from_utf8_lossy(bytes)));
         }
@@ -68,12 +68,12 @@ impl Output {
         self.stdout.write_all(b"\n")
     }
 
-    fn flush(&mut self) -> io::Result<()> {
+    pub(super) fn flush(&mut self) -> io::Result<()> {
         self.stdout.flush()
     }
 }
 
 /// A message on standard error. Unlike `eprintln`, it does not panic if nobody listens.
-fn tell(message: &str) {
+pub(super) fn tell(message: &str) {
     let _ = writeln!(io::stderr(), "{}", printable(message));
 }

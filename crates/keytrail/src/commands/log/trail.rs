@@ -12,7 +12,7 @@ use keytrail_journal::Reader;
 use super::tell;
 use crate::config::ConfigFile;
 
-pub(super) enum Item<'a> {
+pub(crate) enum Item<'a> {
     Record {
         line: u64,
         bytes: &'a [u8],
@@ -34,7 +34,7 @@ pub(super) fn or_configured(path: Option<PathBuf>, config: &ConfigFile) -> anyho
 }
 
 /// Gives each item to `visit`. Of a journal folder, it skips the segments before the one that holds `from`.
-pub(super) fn read(
+pub(crate) fn read(
     path: &Path,
     from: u64,
     mut visit: impl FnMut(Item<'_>) -> anyhow::Result<()>,

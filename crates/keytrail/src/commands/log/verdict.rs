@@ -52,7 +52,7 @@ impl Verdict {
     fn summary(&self) -> String {
         let logs = &self.report.logs;
         if logs.is_empty() {
-            return "FAILED: there are no events here".into();
+            return "FAILED: no events were checked".into();
         }
         if logs.iter().all(|log| log.checkpoints == 0) {
             return "FAILED: no checkpoint is valid under this key; check that it is this trail's".into();

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
 use keytrail_journal::verify::Verification;
 
 use super::keys::Trusted;
@@ -36,17 +35,15 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
         kept.extend(checkpoint::read_kept(path, &trusted)?);
     }
     let (mut verification, mut progress) = (Verification::new(trusted, kept), Progress::new());
-    trail::read(&args.path, 0, |item| match item {
-        Item::Record { line, bytes } => {
-            progress.count(bytes.len());
-            verification
-                .push(line, bytes)
-                .context("cannot use a temporary file; point TMPDIR at a disk with room")
+    trail::read(&args.path, 0, |item| {
+        match item {
+            Item::Record { line, bytes } => {
+                progress.count(bytes.len());
+                verification.push(line, bytes);
+            }
+            Item::Damage(what) => verification.unreadable(what),
         }
-        Item::Damage(what) => {
-            verification.unreadable(what);
-            Ok(())
-        }
+        Ok(())
     })?;
     drop(progress);
 
