@@ -75,7 +75,11 @@ impl Context<'_> {
     }
 
     pub(crate) fn applies(&self, rule: &Rule) -> bool {
-        self.settings.applies(rule, self.email, self.ip, self.event.time)
+        !self.settings.disables(rule) && !self.is_exempt(rule)
+    }
+
+    pub(crate) fn is_exempt(&self, rule: &Rule) -> bool {
+        self.settings.exempts(rule, self.email, self.ip, self.event.time)
     }
 }
 

@@ -117,7 +117,7 @@ impl Person {
         let (burst, drain, now) = (cx.settings.burst, cx.settings.slow_drain, cx.second());
         let window = if burst.window.0 > drain.window.0 { burst.window } else { drain.window };
         // Exempt work must not add to the count that later work is judged by.
-        if [BURST, SLOW_DRAIN].iter().all(|rule| cx.settings.exempts(rule, cx.email, cx.ip, cx.event.time))
+        if [BURST, SLOW_DRAIN].iter().all(|rule| cx.is_exempt(rule))
             || !self.files.add(cx, file, window, |count, peak| organisation.edit().files.add(count, peak))
         {
             return;

@@ -68,15 +68,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Whether `rule` may raise a finding for this caller at this time.
-    pub(crate) fn applies(
-        &self,
-        rule: &Rule,
-        email: Option<&str>,
-        ip: Option<IpAddr>,
-        time: Timestamp,
-    ) -> bool {
-        !self.disabled.contains(&RuleName(rule.name)) && !self.exempts(rule, email, ip, time)
+    pub(crate) fn disables(&self, rule: &Rule) -> bool {
+        self.disabled.contains(&RuleName(rule.name))
     }
 
     pub(crate) fn exempts(
