@@ -10,13 +10,16 @@ use keytrail_event::{Cause, Control, ControlAction, Decision, Operation};
 
 use crate::refusal::{Refusal, require};
 
+/// An order that has ended is remembered until it is this old, so that a cap on orders can count it.
+const RECENT: SignedDuration = SignedDuration::from_hours(1);
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Controls(BTreeMap<ControlAction, BTreeMap<String, Standing>>);
 
 /// The orders of one kind about one target.
 #[derive(Clone, Debug, Default, PartialEq)]
 struct Standing {
-    /// By id. All are later than `lift`.
+    /// By id.
     imposed: BTreeMap<String, Control>,
     lift: Option<Control>,
 }
@@ -24,12 +27,12 @@ struct Standing {
 impl Controls {
     /// Whether applying `control` would change anything.
     pub fn is_news(&self, control: &Control, now: Timestamp) -> bool {
-        let (kind, lifts) = kind_of(&control.action);
-        let Some(standing) = self.standing(&kind, &control.target) else {
-            return lifts || is_current(control, now);
-        };
-        let is_latest = standing.lift.as_ref().is_none_or(|lift| order(lift) < order(control));
-        is_latest && (lifts || (is_current(control, now) && !standing.imposed.contains_key(&control.id)))
+        let ((kind, lifts), none) = (kind_of(&control.action), Standing::default());
+        let standing = self.standing(&kind, &control.target).unwrap_or(&none);
+        if lifts {
+            return standing.precedes(control);
+        }
+        standing.remembers(control, now) && !standing.imposed.contains_key(&control.id)
     }
 
     pub fn apply(&mut self, control: Control, now: Timestamp) {
@@ -39,12 +42,12 @@ impl Controls {
         let (kind, lifts) = kind_of(&control.action);
         let standing = self.0.entry(kind).or_default().entry(control.target.clone()).or_default();
         if lifts {
-            standing.imposed.retain(|_, imposed| order(imposed) > order(&control));
             standing.lift = Some(control);
         } else {
-            standing.imposed.retain(|_, imposed| is_current(imposed, now));
             standing.imposed.insert(control.id.clone(), control);
         }
+        let imposed = std::mem::take(&mut standing.imposed);
+        standing.imposed = imposed.into_iter().filter(|(_, it)| standing.remembers(it, now)).collect();
     }
 
     /// The time to give a new order: after all that this node knows about the target, whatever the clocks say.
@@ -57,23 +60,23 @@ impl Controls {
 
     /// Every order that still matters. Applying them to an empty state gives this one.
     pub fn all(&self, now: Timestamp) -> impl Iterator<Item = &Control> {
-        let all = self.0.values().flat_map(BTreeMap::values).flat_map(Standing::all);
-        all.filter(move |control| is_current(control, now))
+        self.standings().flat_map(move |standing| {
+            standing
+                .lift
+                .iter()
+                .chain(standing.imposed.values().filter(move |it| standing.remembers(it, now)))
+        })
     }
 
     pub fn in_force(&self, now: Timestamp) -> impl Iterator<Item = &Control> {
-        self.all(now).filter(|control| !kind_of(&control.action).1)
+        self.standings().flat_map(move |standing| standing.in_force(now))
     }
 
-    /// The orders of one kind that are in force about `target`.
-    pub fn against(
-        &self,
-        kind: &ControlAction,
-        target: &str,
-        now: Timestamp,
-    ) -> impl Iterator<Item = &Control> {
-        let imposed = self.standing(kind, target).into_iter().flat_map(|standing| standing.imposed.values());
-        imposed.filter(move |control| is_current(control, now))
+    /// How many users, other than `except`, `operator` has blocked within the hour.
+    pub fn blocked_lately(&self, operator: &str, except: &str, now: Timestamp) -> usize {
+        let counts = |control: &Control| control.operator == operator && is_recent(control, now);
+        let users = self.0.get(&ControlAction::BlockUser).into_iter().flatten();
+        users.filter(|(user, standing)| *user != except && standing.imposed.values().any(counts)).count()
     }
 
     pub fn is_revoked(&self, token_id: &str) -> bool {
@@ -123,14 +126,40 @@ impl Controls {
         )
     }
 
+    /// The orders of one kind that are in force about `target`.
+    fn against(&self, kind: &ControlAction, target: &str, now: Timestamp) -> impl Iterator<Item = &Control> {
+        self.standing(kind, target).into_iter().flat_map(move |standing| standing.in_force(now))
+    }
+
     fn standing(&self, kind: &ControlAction, target: &str) -> Option<&Standing> {
         self.0.get(kind)?.get(target)
+    }
+
+    fn standings(&self) -> impl Iterator<Item = &Standing> {
+        self.0.values().flat_map(BTreeMap::values)
     }
 }
 
 impl Standing {
     fn all(&self) -> impl Iterator<Item = &Control> {
         self.lift.iter().chain(self.imposed.values())
+    }
+
+    fn in_force(&self, now: Timestamp) -> impl Iterator<Item = &Control> {
+        self.imposed.values().filter(move |control| self.holds(control, now))
+    }
+
+    fn holds(&self, control: &Control, now: Timestamp) -> bool {
+        self.precedes(control) && control.until.is_none_or(|until| now < until)
+    }
+
+    fn remembers(&self, control: &Control, now: Timestamp) -> bool {
+        self.holds(control, now) || is_recent(control, now)
+    }
+
+    /// Whether `control` is later than the last lift.
+    fn precedes(&self, control: &Control) -> bool {
+        self.lift.as_ref().is_none_or(|lift| (lift.issued, &lift.id) < (control.issued, &control.id))
     }
 }
 
@@ -145,10 +174,6 @@ fn kind_of(action: &ControlAction) -> (ControlAction, bool) {
     }
 }
 
-fn order(control: &Control) -> (Timestamp, &str) {
-    (control.issued, &control.id)
-}
-
-fn is_current(control: &Control, now: Timestamp) -> bool {
-    control.until.is_none_or(|until| now < until)
+fn is_recent(control: &Control, now: Timestamp) -> bool {
+    now.duration_since(control.issued) < RECENT
 }

@@ -1,8 +1,8 @@
 //! Operators' tokens, which are biscuits. A holder can narrow one offline, and can never widen it.
 //!
 //! The first block, which only the keyring can sign, holds `keytrail(1)`, `operator(name)`, `role(role)` and a
-//! check on `time`. A request adds `time(now)`, `action(name)`, and where they apply `reads(from, until)` and
-//! `lasts(seconds)`. Later blocks can only add checks on those.
+//! check on `time`. A request adds `time(now)`, `action(name)`, and where they apply `reads(from, until)`,
+//! `lasts(seconds)` and `blocked_this_hour(users)`. Later blocks can only add checks on those.
 
 use std::fmt;
 use std::ops::Range;
@@ -145,6 +145,8 @@ pub struct Narrowing {
     pub period: Option<Range<Timestamp>>,
     /// The longest that an order may last. The token is then good only for orders that end.
     pub longest: Option<Duration>,
+    /// The most users that may be blocked in an hour. The token is then good only for blocking users.
+    pub per_hour: Option<u32>,
 }
 
 /// Needs no key. The facts beside the checks only tell a reader what the checks will accept.
@@ -166,6 +168,9 @@ pub fn attenuate(token: &str, narrowing: &Narrowing) -> Result<Zeroizing<String>
     }
     if let Some(longest) = narrowing.longest.map(seconds) {
         block = block_merge!(block, "check if lasts($seconds), $seconds <= {longest};");
+    }
+    if let Some(most) = narrowing.per_hour.map(i64::from) {
+        block = block_merge!(block, "check if blocked_this_hour($users), $users <= {most};");
     }
     let narrowed = unverified(token)?.append(block).and_then(|token| token.to_base64());
     narrowed.map(Into::into).map_err(|_| TokenError::Malformed)
@@ -263,11 +268,13 @@ pub struct Request {
     pub reads: Option<Range<Timestamp>>,
     /// How long the order lasts, if it ends.
     pub lasts: Option<Duration>,
+    /// For a block of a user: how many the operator will then have blocked within the hour.
+    pub blocked_this_hour: Option<u32>,
 }
 
 impl From<Action> for Request {
     fn from(action: Action) -> Self {
-        Self { action, reads: None, lasts: None }
+        Self { action, reads: None, lasts: None, blocked_this_hour: None }
     }
 }
 
@@ -297,8 +304,10 @@ impl Operator {
         let end = |end: Timestamp| date(end.checked_add(Duration::from_nanos(999_999_999)).unwrap_or(end));
         let reads = request.reads.as_ref().map(|reads| fact("reads", &[date(reads.start), end(reads.end)]));
         let lasts = request.lasts.map(|lasts| fact("lasts", &[seconds(lasts)]));
+        let blocked =
+            request.blocked_this_hour.map(|users| fact("blocked_this_hour", &[Term::Integer(users.into())]));
         let world = authorizer!("time({now}); action({action}); allow if true;").set_limits(LIMITS);
-        let world = reads.into_iter().chain(lasts).try_fold(world, AuthorizerBuilder::fact);
+        let world = reads.into_iter().chain(lasts).chain(blocked).try_fold(world, AuthorizerBuilder::fact);
         world
             .and_then(|world| world.build(&self.token)?.authorize())
             .map(drop)

@@ -1,6 +1,7 @@
 //! Journal to topic, and topic to events.
 
 mod consumer;
+mod controls;
 mod cursor;
 mod producer;
 mod publisher;
@@ -9,6 +10,7 @@ mod settings;
 mod topic;
 
 pub use consumer::{Consumer, ConsumerError, Partition, Polled};
+pub use controls::{ControlExchange, Replica};
 pub use publisher::{Publication, PublishError, Publisher};
 pub use relay::{Relay, RelayError, relayed_position};
 pub use settings::Settings;

@@ -1,11 +1,13 @@
 //! The `keytrail` command. Data goes to standard output, messages to standard error.
 //! Exit 0 is success, 1 failure or a failed verification, 2 misuse.
 
+mod admin;
 mod commands;
 mod config;
 mod node;
 mod process;
 mod public_keys;
+mod table;
 
 use std::io;
 use std::process::ExitCode;

@@ -1,13 +1,14 @@
 //! One running node: the service, its journal, and its two links to Kafka.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use keytrail_journal::{Journal, Options};
-use keytrail_kafka::Relay;
+use keytrail_kafka::{ControlExchange, Relay, Replica};
 use keytrail_keys::Keyring;
-use keytrail_server::{Service, Settings};
+use keytrail_server::{ControlLink, Service, Settings};
 use tokio::runtime::Handle;
 
 use crate::config::{Config, JournalSettings};
@@ -20,6 +21,7 @@ const RESERVED_FILES: u64 = 512;
 pub(crate) struct Node {
     pub(crate) service: Service,
     relay: Option<Relay>,
+    controls: Option<ControlExchange>,
     /// What only a restart can change.
     fixed: (JournalSettings, Option<keytrail_kafka::Settings>),
 }
@@ -29,7 +31,12 @@ impl Node {
         let (settings, ring) = (settings(config)?, config.keys.load()?);
         let open = |ring: &Keyring| open_journal(config, ring).map_err(|error| format!("{error:#}"));
         let service = Service::start(runtime, settings, ring, open)?;
-        let mut node = Self { service, relay: None, fixed: (config.journal.clone(), config.kafka.clone()) };
+        let mut node = Self {
+            service,
+            relay: None,
+            controls: None,
+            fixed: (config.journal.clone(), config.kafka.clone()),
+        };
         match node.join(config) {
             Ok(()) => Ok(node),
             Err(error) => node.stop().and(Err(error)),
@@ -49,6 +56,7 @@ impl Node {
     pub(crate) fn stop(self) -> anyhow::Result<()> {
         let journal = Arc::clone(self.service.journal());
         self.service.stop();
+        drop(self.controls);
         let closed = journal.close();
         if let Some(left @ 1..) = self.relay.map(|relay| relay.stop(FLUSH_RELAY_FOR)) {
             tracing::warn!(left, "Kafka has not taken every event; the next start sends the rest");
@@ -59,7 +67,33 @@ impl Node {
     fn join(&mut self, config: &Config) -> anyhow::Result<()> {
         let Some(kafka) = &config.kafka else { return Ok(()) };
         self.relay = Some(Relay::start(Arc::clone(self.service.journal()), kafka)?);
+        self.controls = Some(ControlExchange::start(kafka, Link(self.service.control_link()))?);
         Ok(())
+    }
+}
+
+/// Joins two crates that must not depend on each other: one holds keys, the other a Kafka client.
+struct Link(ControlLink);
+
+impl Replica for Link {
+    fn receive(&self, record: &[u8]) -> Option<String> {
+        self.0.receive(record)
+    }
+
+    fn missing_from(&self, carried: &HashSet<String>) -> Vec<(String, Vec<u8>)> {
+        self.0.missing_from(carried)
+    }
+
+    fn version(&self) -> u64 {
+        self.0.version()
+    }
+
+    fn keys_version(&self) -> u64 {
+        self.0.keys_generation()
+    }
+
+    fn caught_up(&self) {
+        self.0.caught_up();
     }
 }
 

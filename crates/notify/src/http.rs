@@ -31,7 +31,7 @@ pub(crate) struct Endpoint {
 }
 
 pub(crate) struct Reply {
-    status: StatusCode,
+    pub(crate) status: StatusCode,
     retry_after: Duration,
     /// Its start. It may echo the request, secrets included, so it never goes into a message.
     pub(crate) body: Vec<u8>,

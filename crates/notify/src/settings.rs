@@ -21,6 +21,7 @@ pub struct Settings {
     pub(crate) splunk: Vec<Splunk>,
     pub(crate) kafka: Vec<Kafka>,
     pub(crate) file: Vec<File>,
+    pub(crate) block: Vec<Block>,
 }
 
 /// serde cannot refuse unknown keys beside flattened ones, so the shared keys are written into each table.
@@ -62,6 +63,15 @@ sinks! {
         format: Option<Format>,
         events: Option<bool>,
     }
+    Block {
+        admin: Vec<Secret>,
+        token: Secret,
+        rules: Vec<String>,
+        duration: Option<Span>,
+        max_per_hour: Option<u32>,
+        #[serde(default)]
+        exempt: Vec<String>,
+    }
     File {
         path: PathBuf,
         format: Option<Format>,
@@ -85,7 +95,13 @@ impl Settings {
         let alertmanagers =
             self.alertmanager.iter_mut().flat_map(|sink| sink.token.iter_mut().chain([&mut sink.url]));
         let splunks = self.splunk.iter_mut().flat_map(|sink| [&mut sink.url, &mut sink.token]);
-        webhooks.chain(chats).chain(alertmanagers).chain(splunks).for_each(|secret| secret.rebase(dir));
+        let blocks = self.block.iter_mut().flat_map(|sink| sink.admin.iter_mut().chain([&mut sink.token]));
+        webhooks
+            .chain(chats)
+            .chain(alertmanagers)
+            .chain(splunks)
+            .chain(blocks)
+            .for_each(|secret| secret.rebase(dir));
         for path in self.file.iter_mut().map(|sink| &mut sink.path).chain(&mut self.ca) {
             *path = dir.join(&path);
         }

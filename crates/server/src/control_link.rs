@@ -46,6 +46,11 @@ impl ControlLink {
             .collect()
     }
 
+    /// Changes whenever this node's controls do.
+    pub fn version(&self) -> u64 {
+        self.0.state.version()
+    }
+
     /// Changes when the keys for controls may have. Records that were not genuine could be now, and the reverse.
     pub fn keys_generation(&self) -> u64 {
         self.0.keys.load().ring.generation()

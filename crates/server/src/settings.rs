@@ -1,7 +1,7 @@
 //! Everything that the service is told, with paths already resolved.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -112,6 +112,13 @@ impl Settings {
             has_kafka: false,
             digest: String::new(),
         }
+    }
+
+    /// The named networks that hold a client. A proxy in the office does not put its unnamed clients there.
+    pub fn networks_of(&self, client: IpAddr) -> Vec<String> {
+        let holds = |ranges: &[IpNet]| ranges.iter().any(|range| range.contains(&client));
+        let holding = self.networks.iter().filter(|(_, ranges)| holds(ranges) && !holds(&self.proxies));
+        holding.map(|(name, _)| name.clone()).collect()
     }
 
     /// The names that a policy may use.

@@ -3,6 +3,7 @@
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use jiff::Timestamp;
 use keytrail_access::Controls;
@@ -18,6 +19,8 @@ const MAX_SNAPSHOT_BYTES: usize = 256 << 20;
 
 pub(crate) struct NodeState {
     controls: RwLock<Controls>,
+    /// Counts the changes of `controls`.
+    version: AtomicU64,
     marks: Mutex<Marks>,
 }
 
@@ -66,7 +69,7 @@ impl NodeState {
                 }
             }
         }
-        Ok(Self { controls: RwLock::new(controls), marks: Mutex::new(marks) })
+        Ok(Self { controls: RwLock::new(controls), version: AtomicU64::new(0), marks: Mutex::new(marks) })
     }
 
     pub(crate) fn save(&self, journal: &Journal) -> io::Result<()> {
@@ -94,8 +97,13 @@ impl NodeState {
         if is_news {
             journal.note(control.clone());
             controls.apply(control, now);
+            self.version.fetch_add(1, Ordering::Release);
         }
         is_news
+    }
+
+    pub(crate) fn version(&self) -> u64 {
+        self.version.load(Ordering::Acquire)
     }
 
     pub(crate) fn synced(&self) -> Option<Timestamp> {

@@ -1,5 +1,7 @@
 //! What a policy is told about a request. Values enter as terms, so no text of a caller's is ever parsed.
 
+use std::collections::BTreeSet;
+
 use biscuit_auth::builder::{Fact, Term, fact};
 use jiff::Timestamp;
 use jiff::tz::Offset;
@@ -60,18 +62,22 @@ pub(super) const BUILT_IN: &[BuiltIn] = &[
 ];
 
 /// The built-in facts that a policy mentions, by index. The others are not worth building.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Wanted(u32);
+#[derive(Default)]
+pub(super) struct Wanted {
+    mask: u32,
+    /// The claims that it names.
+    pub(super) claims: BTreeSet<String>,
+}
 
 impl Wanted {
     pub(super) fn add(&mut self, index: usize) {
-        self.0 |= 1 << index;
+        self.mask |= 1 << index;
     }
 }
 
-pub(super) fn of(decision: &Decision, time: Timestamp, Wanted(wanted): Wanted) -> Vec<Fact> {
+pub(super) fn of(decision: &Decision, time: Timestamp, wanted: &Wanted) -> Vec<Fact> {
     let mut facts = Vec::new();
-    for (_, built_in) in BUILT_IN.iter().enumerate().filter(|(index, _)| wanted >> index & 1 == 1) {
+    for (_, built_in) in BUILT_IN.iter().enumerate().filter(|(index, _)| wanted.mask >> index & 1 == 1) {
         facts.extend((built_in.values)(decision, time).iter().map(|terms| fact(built_in.name, terms)));
     }
     facts

@@ -62,6 +62,9 @@ pub(super) fn check<'a>(source: &SourceResult<'a>, vocabulary: &Vocabulary) -> R
             if let Some(index) = BUILT_IN.iter().position(|built_in| built_in.name == used.name) {
                 check_terms(used, &BUILT_IN[index], vocabulary).map_err(|message| (text, message))?;
                 wanted.add(index);
+                if let ("claim", Some(Term::Str(name))) = (&*used.name, used.terms.first()) {
+                    wanted.claims.insert(name.clone());
+                }
             } else if !defined.contains(&(&used.name, used.terms.len())) {
                 let known: Vec<_> = BUILT_IN.iter().map(|built_in| built_in.name).collect();
                 let (name, count, known) = (&used.name, used.terms.len(), known.join(", "));

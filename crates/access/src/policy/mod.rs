@@ -4,6 +4,7 @@
 mod facts;
 mod lint;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use biscuit_auth::error::{FailedCheck, Logic, MatchedPolicy, Token};
@@ -86,8 +87,13 @@ impl Policy {
         &self.digest
     }
 
+    /// The IdP claims that it names.
+    pub fn claims(&self) -> &BTreeSet<String> {
+        &self.wanted.claims
+    }
+
     pub fn judge(&self, decision: &Decision, time: Timestamp) -> Result<(), Refusal> {
-        let mut facts = facts::of(decision, time, self.wanted).into_iter();
+        let mut facts = facts::of(decision, time, &self.wanted).into_iter();
         let program = facts.try_fold(self.program.clone(), AuthorizerBuilder::fact);
         let (checks, verdict) = match program.and_then(|program| program.build_unauthenticated()?.authorize())
         {

@@ -1,11 +1,12 @@
 //! The key service's view of the configuration.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, ensure};
 use ipnet::IpNet;
 use keytrail_server::Settings;
 use serde::{Deserialize, Deserializer, de};
+use url::Url;
 
 use super::Config;
 
@@ -24,6 +25,20 @@ impl<'de> Deserialize<'de> for Network {
 }
 
 impl Config {
+    /// Where a program on this host reaches the admin listener.
+    pub(crate) fn admin_url(&self) -> anyhow::Result<Url> {
+        let mut address = self.service()?.admin_listen;
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
+        }
+        let scheme = if address.ip().is_loopback() { "http" } else { "https" };
+        Ok(format!("{scheme}://{address}").parse()?)
+    }
+
     pub(crate) fn service(&self) -> anyhow::Result<Settings> {
         let url = self
             .url

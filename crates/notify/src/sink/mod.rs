@@ -1,6 +1,7 @@
 //! The receivers, and which items each one gets.
 
 mod alertmanager;
+mod block;
 mod chat;
 mod file;
 mod kafka;
@@ -105,6 +106,10 @@ impl Sinks {
                 false => file::LineFile::open(sink, &view),
             };
             sinks.add(sink.name.as_deref().unwrap_or("file"), sink.min_severity.unwrap_or(Low), opened)?;
+        }
+        for sink in &settings.block {
+            let opened = block::Block::open(sink, &http);
+            sinks.add(sink.name.as_deref().unwrap_or("block"), sink.min_severity.unwrap_or(Low), opened)?;
         }
         Ok(sinks)
     }

@@ -106,10 +106,14 @@ async fn judge(
 
     let bad_request = |why: String| (StatusCode::BAD_REQUEST, why);
     let body = keytrail_http::read_body(request.into_body(), MAX_BODY_BYTES).await;
-    let order =
+    let mut order =
         Order::parse(&body.map_err(|error| bad_request(error.to_string()))?, now).map_err(bad_request)?;
     event.action = order.action.to_string();
     event.target = Some(order.target.clone()).filter(|target| !target.is_empty());
+    if order.needs.action == Action::Block {
+        let others = app.state.controls().blocked_lately(&operator.name, &order.target, now);
+        order.needs.blocked_this_hour = Some(u32::try_from(others + 1).unwrap_or(u32::MAX));
+    }
     authorize(app, &operator, &order.needs, now)?;
 
     let controls = app.state.controls();

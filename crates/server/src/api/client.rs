@@ -1,6 +1,5 @@
 //! Where a request comes from.
 
-use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use hyper::HeaderMap;
@@ -8,11 +7,10 @@ use ipnet::IpNet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Client {
+    /// A proxy's own, if it named nobody.
     pub(crate) ip: IpAddr,
     /// The connection is from a declared proxy.
     pub(super) is_proxied: bool,
-    /// `ip` is only the proxy's, as it named nobody.
-    is_hidden: bool,
 }
 
 impl Client {
@@ -20,20 +18,14 @@ impl Client {
     /// the first stranger is that stranger's own claim.
     pub(crate) fn of(peer: IpAddr, headers: &HeaderMap, proxies: &[IpNet]) -> Self {
         let is_proxy = |ip: &IpAddr| proxies.iter().any(|network| network.contains(ip));
-        let mut client = Self { ip: peer, is_proxied: is_proxy(&peer), is_hidden: false };
+        let mut client = Self { ip: peer, is_proxied: is_proxy(&peer) };
         let lines = headers.get_all("x-forwarded-for").into_iter().rev();
         let mut hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b',')).map(read_hop);
         while is_proxy(&client.ip) {
-            let Some(hop) = hops.next().flatten() else { return Self { is_hidden: true, ..client } };
+            let Some(hop) = hops.next().flatten() else { break };
             client.ip = hop;
         }
         client
-    }
-
-    /// A proxy in the office does not put its unknown clients there.
-    pub(super) fn networks(&self, named: &BTreeMap<String, Vec<IpNet>>) -> Vec<String> {
-        let holds = |ranges: &[IpNet]| !self.is_hidden && ranges.iter().any(|range| range.contains(&self.ip));
-        named.iter().filter(|(_, ranges)| holds(ranges)).map(|(name, _)| name.clone()).collect()
     }
 }
 
@@ -46,13 +38,17 @@ fn read_hop(hop: &[u8]) -> Option<IpAddr> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Settings;
 
     fn client(peer: &str, lines: &[&str]) -> (String, usize) {
         let headers =
             lines.iter().map(|line| ("x-forwarded-for".parse().unwrap(), line.parse().unwrap())).collect();
-        let client = Client::of(peer.parse().unwrap(), &headers, &["10.0.0.0/24".parse().unwrap()]);
-        let office = BTreeMap::from([("office".into(), vec!["10.0.0.0/8".parse().unwrap()])]);
-        (client.ip.to_string(), client.networks(&office).len())
+        let mut settings =
+            Settings::new(keytrail_access::Settings::new("https://example.com".parse().unwrap()));
+        settings.proxies = vec!["10.0.0.0/24".parse().unwrap()];
+        settings.networks.insert("office".into(), vec!["10.0.0.0/8".parse().unwrap()]);
+        let client = Client::of(peer.parse().unwrap(), &headers, &settings.proxies);
+        (client.ip.to_string(), settings.networks_of(client.ip).len())
     }
 
     #[test]

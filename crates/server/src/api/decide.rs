@@ -41,7 +41,7 @@ pub(super) async fn decide(app: Arc<App>, live: Arc<Live>, call: Call, body: Inc
     let mut decision = Decision::new(call.operation.clone());
     decision.request_id = Some(call.request_id);
     decision.client_ip = Some(call.client.ip);
-    decision.networks = call.client.networks(&live.settings.networks);
+    decision.networks = live.settings.networks_of(call.client.ip);
 
     let mut case = Case { app: &app, live: &live, decision, is_charged: false, place: None };
     let (reply, cause) = match case.judge(body).await {

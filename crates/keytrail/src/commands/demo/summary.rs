@@ -1,0 +1,82 @@
+//! What the demo shows. All of it is read back from the auditor.
+
+use std::time::Duration;
+
+use anyhow::ensure;
+use keytrail_auditor::{Auditor, CaseFilter, Dimension, Filter, Freshness, OutcomeFilter, Period, Report};
+use keytrail_files::printable;
+
+use super::company::{Company, Resource};
+use super::day::STAFF;
+use crate::config::Config;
+use crate::table;
+
+const READER: &str = "demo";
+
+pub(super) fn print(config: &Config, auditor: &Auditor) -> anyhow::Result<()> {
+    ensure!(
+        auditor.catch_up(Freshness::Findings, Duration::from_secs(60), |_| {})?,
+        "the auditor did not catch up"
+    );
+    let reading = auditor.read(READER, "summary", "all")?;
+
+    println!("\nDecisions, each on disk before its reply:\n");
+    let totals = reading.totals(Dimension::Person, &Period::default())?;
+    let row = |(user, tally): (String, keytrail_auditor::Tally)| {
+        [user, tally.allowed().to_string(), tally.denied.to_string()]
+    };
+    table::print(["user", "allowed", "denied"], totals.into_iter().map(row))?;
+
+    println!("\nRefusals:\n");
+    let filter = Filter { outcome: Some(OutcomeFilter::Denied), ..Filter::default() };
+    let refusals = reading.search(&filter, None, 10)?.events;
+    let rows = refusals.iter().filter_map(|stored| {
+        let decision = stored.decision()?;
+        Some([decision.email.clone()?, decision.operation.to_string(), decision.cause()?.to_string()])
+    });
+    table::print(["user", "method", "cause"], rows)?;
+
+    println!("\nFindings:\n");
+    for case in reading.cases(&CaseFilter::default(), 0, 10)? {
+        println!(
+            "{} ({}): {}",
+            case.finding.title,
+            case.finding.severity.as_str(),
+            printable(&case.finding.summary)
+        );
+    }
+
+    let report = config.dir.join("report.html");
+    auditor.report_to_file(READER, &Report::default(), &report)?;
+    println!("\nThe report: {}", report.display());
+    println!("\nVerify the trail with nothing but the public key:\n");
+    let (keys, journal) =
+        (quoted(config.journal.verifier_keys.display()), quoted(config.journal.dir.display()));
+    println!("  {} log verify --key {keys} {journal}", program());
+    Ok(())
+}
+
+pub(super) fn invite(company: &Company, file: &Resource, config: &Config) {
+    println!("\nUnwrap a key yourself, within the hour:\n");
+    let body = quoted(company.unwrap_request(STAFF[0], file));
+    println!("  curl -s {} -H 'Content-Type: application/json' -d {body}", company.url.method("unwrap"));
+    println!("\nThen find your request in the trail:\n");
+    println!(
+        "  {} search --config {} --user {}",
+        program(),
+        quoted(config.dir.join("keytrail.toml").display()),
+        STAFF[0]
+    );
+    eprintln!("\nThe demo runs until you press Ctrl-C.");
+}
+
+fn program() -> String {
+    quoted(std::env::args().next().unwrap_or_else(|| "keytrail".into()))
+}
+
+/// One word for a shell.
+fn quoted(word: impl ToString) -> String {
+    let word = word.to_string();
+    let is_plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
+    if is_plain { word } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}

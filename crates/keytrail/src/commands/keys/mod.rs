@@ -1,0 +1,174 @@
+//! `keytrail keys`.
+
+mod backup;
+mod root;
+
+use std::io::{self, IsTerminal};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use jiff::Timestamp;
+use keytrail_keys::{Change, KeyInfo, Keyring, Purpose, State};
+
+use super::auditor::shared::operator;
+use crate::admin::Caller;
+use crate::config::{Config, ConfigFile};
+use crate::{public_keys, table};
+
+const WAIT_FOR_SERVICE: Duration = Duration::from_secs(10);
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Show every key with its state, age and fingerprint
+    List {
+        #[arg(long)]
+        json: bool,
+    },
+    /// Stage a new key, which nodes accept but do not use yet
+    Rotate {
+        /// Use it at once. With several nodes, those that lack the keyring then fail requests
+        #[arg(long)]
+        now: bool,
+        #[command(flatten)]
+        of: Of,
+    },
+    /// Start to use the staged key, once every node has the keyring
+    Activate {
+        #[command(flatten)]
+        of: Of,
+    },
+    /// Stop accepting a key. What it wrapped does not open until it is enabled again
+    Disable { id: String },
+    /// Accept a disabled key again
+    Enable { id: String },
+    /// Erase a key that has been disabled for long enough. What it wrapped is lost for ever
+    Destroy {
+        id: String,
+        /// The id once more, in place of the prompt
+        #[arg(long, value_name = "ID")]
+        confirm: Option<String>,
+    },
+    /// Seal the keyring under another root key, in two steps
+    ChangeRoot(root::Args),
+    /// Write a copy of the keyring, still sealed under the root key
+    Backup(backup::Args),
+    /// Prove that a backup opens what the keyring wraps
+    CheckBackup(backup::CheckArgs),
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Of {
+    /// wrapping, checkpoint, token, operator or control
+    #[arg(long, default_value = "wrapping")]
+    purpose: Purpose,
+}
+
+pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitCode> {
+    let config = config.load()?;
+    let change = match command {
+        Command::List { json } => return list(&config.keys.load()?, json),
+        Command::ChangeRoot(args) => return root::run(args, &config),
+        Command::Backup(args) => return backup::write(&args, &config),
+        Command::CheckBackup(args) => return backup::check(args, &config),
+        Command::Rotate { now: true, of } => Change::RotateNow(of.purpose),
+        Command::Rotate { of, .. } => Change::Stage(of.purpose),
+        Command::Activate { of } => Change::Activate(of.purpose),
+        Command::Disable { id } => Change::Disable(id),
+        Command::Enable { id } => Change::Enable(id),
+        Command::Destroy { id, confirm } => {
+            ensure!(
+                typed(confirm, &id)?.trim() == id,
+                "nothing was destroyed; type the key's id, or give it with --confirm"
+            );
+            Change::Destroy(id)
+        }
+    };
+    let ring = config.keys.change(&change, &operator())?;
+    let changed =
+        ring.history().last().and_then(|last| ring.keys().find(|key| Some(&key.id) == last.key_id.as_ref()));
+    if let Some(KeyInfo { id, purpose, state, .. }) = changed {
+        println!("{purpose} key {id} is {state}");
+        match state {
+            State::Staged => eprintln!(
+                "Back up the keyring and copy it to every node; then run `keytrail keys activate --purpose {purpose}`."
+            ),
+            State::Destroyed => {
+                eprintln!("Copy the keyring to every node. Older backups still hold the key.")
+            }
+            _ => eprintln!("Back up the keyring, and copy it to any other nodes."),
+        }
+    }
+    announce(&ring, &config)
+}
+
+/// Updates the public keys, and waits until a service on this host has the keyring.
+fn announce(ring: &Keyring, config: &Config) -> anyhow::Result<ExitCode> {
+    for path in public_keys::write(config, ring)? {
+        eprintln!("{} has changed; copy it to the auditor's host.", path.display());
+    }
+    let (Ok(caller), Ok(url)) = (Caller::new(&config.outbound), config.admin_url()) else {
+        return Ok(ExitCode::SUCCESS);
+    };
+    let (url, deadline) = (url.join("/metrics")?, Instant::now() + WAIT_FOR_SERVICE);
+    let loaded = || {
+        let page = caller.call(&url, &[], None).ok()?.body;
+        str::from_utf8(&page)
+            .ok()?
+            .lines()
+            .find_map(|line| line.strip_prefix("keytrail_keyring_generation ")?.parse::<u64>().ok())
+    };
+    let outcome = loop {
+        match loaded() {
+            None => {
+                break "No service answers on this host; each records the change when it loads the keyring.";
+            }
+            Some(generation) if generation >= ring.generation() => {
+                break "The running service has recorded the change.";
+            }
+            Some(_) if Instant::now() > deadline => {
+                break "warning: the running service has not taken the keyring; see its log.";
+            }
+            Some(_) => std::thread::sleep(Duration::from_millis(50)),
+        }
+    };
+    eprintln!("{outcome}");
+    Ok(ExitCode::SUCCESS)
+}
+
+fn typed(given: Option<String>, id: &str) -> io::Result<String> {
+    if given.is_some() || !io::stdin().is_terminal() {
+        return Ok(given.unwrap_or_default());
+    }
+    eprint!(
+        "Whatever is wrapped under {} will never open again. Type its id to go on: ",
+        keytrail_files::printable(id)
+    );
+    io::stdin().lines().next().unwrap_or(Ok(String::new()))
+}
+
+fn list(ring: &Keyring, as_json: bool) -> anyhow::Result<ExitCode> {
+    if as_json {
+        println!(
+            "{}",
+            serde_json::json!({"generation": ring.generation(), "keys": ring.keys().collect::<Vec<_>>()})
+        );
+        return Ok(ExitCode::SUCCESS);
+    }
+    let mut keys: Vec<_> = ring.keys().collect();
+    keys.sort_by_key(|key| Purpose::ALL.iter().position(|purpose| *purpose == key.purpose));
+    let row = |key: KeyInfo| {
+        let age = format!("{} days", Timestamp::now().duration_since(key.created).as_hours() / 24);
+        [
+            key.id,
+            key.purpose.to_string(),
+            key.state.to_string(),
+            format!("{:.0}", key.since),
+            age,
+            key.fingerprint,
+        ]
+    };
+    table::print(["id", "purpose", "state", "since", "age", "fingerprint"], keys.into_iter().map(row))?;
+    eprintln!("Generation {}.", ring.generation());
+    Ok(ExitCode::SUCCESS)
+}
