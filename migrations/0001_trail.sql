@@ -97,7 +97,6 @@ CREATE TABLE pauses (
     seq BIGINT NOT NULL,
     since BIGINT NOT NULL,
     until BIGINT NOT NULL,
-    stopped BIGINT NOT NULL,
     PRIMARY KEY (log, seq)
 ) /* WITHOUT ROWID */;
 

@@ -106,9 +106,9 @@ impl Detection {
                         [values![&*change.key, &record[..]]],
                         "ON CONFLICT (key) DO UPDATE SET record = excluded.record",
                     )?,
-                    None => {
-                        drop(store.execute("DELETE FROM detector WHERE key = ?1", &values![&*change.key])?)
-                    }
+                    None => store
+                        .execute("DELETE FROM detector WHERE key = ?1", &values![&*change.key])
+                        .map(drop)?,
                 }
             }
             self.after

@@ -11,7 +11,9 @@ use crate::{Auditor, Period, Reading, clock, outbox};
 
 const MAX_NOTE_BYTES: usize = 2000;
 const JOINED: &str = "findings LEFT JOIN triage ON triage.finding = findings.id";
-const STATE: &str = "COALESCE(triage.state, 'open')";
+/// An incident that goes on after it was called resolved is open again.
+const STATE: &str = "CASE WHEN triage.state = 'resolved' AND findings.last_time > triage.time THEN 'open' \
+    ELSE COALESCE(triage.state, 'open') END";
 
 codes! {
     pub enum TriageState {
@@ -69,13 +71,14 @@ impl Reading {
     /// Newest first.
     pub fn cases(&self, filter: &CaseFilter, skip: usize, limit: usize) -> Result<Vec<Case>> {
         let conditions = self.case_conditions(filter);
-        select(&self.store, conditions, skip, limit.min(crate::read::MAX_PAGE))
+        let cases = select(&self.store, conditions, skip, limit.min(crate::read::MAX_PAGE))?;
+        cases.into_iter().map(|case| self.confine(case)).collect()
     }
 
     pub fn case(&self, id: &str) -> Result<Option<Case>> {
         let mut conditions = self.case_conditions(&CaseFilter::default());
         conditions.equal("findings.id", Some(id.to_owned()));
-        Ok(select(&self.store, conditions, 0, 1)?.pop())
+        select(&self.store, conditions, 0, 1)?.pop().map(|case| self.confine(case)).transpose()
     }
 
     /// How many findings there are of each state and severity, the most severe first.

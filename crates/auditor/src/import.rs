@@ -33,19 +33,21 @@ impl Auditor {
     ) -> Result<Counts> {
         let file_error = Error::file(Path::new(name));
         let mut lines = Lines::new(export, MAX_EVENT_BYTES).map_err(&file_error)?;
-        let mut import = Import::begin(self, operator, name, &mut progress)?;
+        let (mut import, mut is_first) = (Import::begin(self, operator, name, &mut progress)?, true);
         while let Some(line) = lines.next_line().map_err(&file_error)? {
             let record = Record::read(line.bytes.to_vec());
-            // The wrong file is a slip, not an attack on the trail, and should leave no evidence of one.
-            if record.log.is_empty() {
-                let stored = import.finish()?.verified;
-                return Err(Error::Request(format!(
-                    "{name}, line {}: this is not an event, so the import stopped there, after {stored} new events; \
-                     give it what `keytrail log export` printed, unchanged",
-                    line.number
-                )));
+            // A wrong or garbled file is a slip, not an attack on the trail, and should leave no evidence of one.
+            match (record.log.is_empty(), std::mem::take(&mut is_first)) {
+                (false, _) => import.push(record)?,
+                (true, false) => import.counts.doubtful += 1,
+                (true, true) => {
+                    let (number, advice) =
+                        (line.number, "give it what `keytrail log export` printed, unchanged");
+                    return Err(Error::Request(format!(
+                        "{name}, line {number}: this is not an event; {advice}"
+                    )));
+                }
             }
-            import.push(record)?;
         }
         import.finish()
     }

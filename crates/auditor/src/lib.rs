@@ -39,6 +39,7 @@ mod settings;
 mod source;
 mod store;
 mod tally;
+mod watch;
 mod words;
 
 use std::path::{Path, PathBuf};
@@ -60,6 +61,7 @@ pub use schedule::Schedule;
 pub use settings::Settings;
 pub use source::Origin;
 pub use tally::{Dimension, Tally};
+pub use watch::{ControlFeed, Gauges};
 
 use crate::store::{Location, Store};
 

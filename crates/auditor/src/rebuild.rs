@@ -2,6 +2,8 @@
 //!
 //! Events are taken out and put back a batch at a time, so it needs no second copy and can be resumed.
 
+use std::time::{Duration, Instant};
+
 use crate::Auditor;
 use crate::detection::Detection;
 use crate::error::{Error, Result};
@@ -24,7 +26,13 @@ impl Auditor {
     /// `progress` hears how many events are done, and of how many.
     pub fn rebuild(&self, operator: &str, mut progress: impl FnMut(u64, u64)) -> Result<Rebuilt> {
         let store = self.connect()?;
-        if !store.try_lead()? {
+        // A command that has just ended may hold the lead for another moment.
+        let deadline = Instant::now() + Duration::from_secs(2);
+        while !store.try_lead()? {
+            std::thread::sleep(Duration::from_millis(20));
+            if Instant::now() < deadline {
+                continue;
+            }
             return Err(Error::Request("an auditor is running on this store; stop it, then rebuild".into()));
         }
         self.record_use(operator, "rebuild", "")?;

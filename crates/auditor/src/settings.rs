@@ -17,6 +17,12 @@ use crate::store::Location;
 pub struct Settings {
     /// Where the console listens.
     pub listen: SocketAddr,
+    /// The console's certificate.
+    pub tls: Option<keytrail_http::Tls>,
+    /// Addresses or ranges of the proxies that end TLS in front of the console.
+    pub proxies: Vec<String>,
+    /// The admin listener of a node, to which the console sends blocks.
+    pub admin_url: Option<String>,
     /// The auditor's folder: its signing key, its own journal, scheduled reports and the default database.
     pub dir: PathBuf,
     /// A `postgres://` URL, or the path of an SQLite file.
@@ -40,6 +46,9 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 8080).into(),
+            tls: None,
+            proxies: Vec::new(),
+            admin_url: None,
             dir: "auditor".into(),
             database: None,
             database_ca: None,
@@ -61,6 +70,7 @@ impl Settings {
             *path = dir.join(&path);
         }
         self.database.iter_mut().for_each(|database| database.rebase(dir));
+        self.tls.iter_mut().for_each(|tls| tls.rebase(dir));
         self.notify.rebase(dir);
     }
 

@@ -10,7 +10,6 @@ use crate::error::Result;
 use crate::ingest::{Record, indexable};
 use crate::store::{Conditions, Store, values};
 
-pub(crate) const ACTION_ENDED: &str = "auditor.closed";
 const EVENTS_PER_PAGE: usize = 5000;
 
 codes! {
@@ -105,13 +104,9 @@ impl Tallies {
     }
 }
 
-/// The type that an event is filed under. An auditor's journal stops after every action, which is not news.
-pub(crate) fn kind<'a>(log: &str, body: &'a Body) -> &'a str {
-    if matches!(body, Body::Stopped(_)) && crate::actions::is_auditors_log(log) {
-        ACTION_ENDED
-    } else {
-        body.kind()
-    }
+/// An auditor's journal stops and signs after every action, which is not news.
+pub(crate) fn ends_an_action(log: &str, body: &Body) -> bool {
+    matches!(body, Body::Checkpoint(_) | Body::Stopped(_)) && crate::actions::is_auditors_log(log)
 }
 
 /// Gives `add` everything that one event counts towards.
@@ -123,7 +118,9 @@ fn count(log: &str, time: i64, body: &Body, mut add: impl FnMut(Dimension, &str,
     };
     let one = Tally { total: 1, denied: 0, failed: 0, first: time, last: time };
     add(Dimension::Log, log, one);
-    add(Dimension::Type, kind(log, body), one);
+    if !ends_an_action(log, body) {
+        add(Dimension::Type, body.kind(), one);
+    }
     match body {
         Body::Decision(decision) => {
             let is = |outcome| u64::from(decision.outcome == outcome);

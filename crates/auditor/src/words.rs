@@ -20,6 +20,7 @@ pub(crate) fn grouped(number: u64) -> String {
 /// `1 gap` or `2 gaps`.
 pub(crate) fn count(number: u64, noun: &str) -> String {
     match (number, noun) {
+        (1, "time") => "once".into(),
         (1, _) => format!("1 {noun}"),
         (_, "person") => format!("{} people", grouped(number)),
         _ => format!("{} {noun}s", grouped(number)),

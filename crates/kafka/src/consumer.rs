@@ -16,6 +16,7 @@ use crate::Settings;
 
 const MAX_BATCH_RECORDS: usize = 20_000;
 const MAX_BATCH_BYTES: usize = 12 << 20;
+const MAX_BATCH_TIME: Duration = Duration::from_millis(250);
 /// How long a batch waits for the next fetch, while some partition is known to hold more.
 const LINGER: Duration = Duration::from_millis(20);
 const METADATA_TIMEOUT: Duration = Duration::from_secs(1);
@@ -127,10 +128,13 @@ impl Consumer {
             self.take_new_partitions()?;
         }
         let (held, mut records, mut bytes) = (&self.client.context().held, Vec::new(), 0);
-        let mut timeout = wait;
-        while records.len() < MAX_BATCH_RECORDS && bytes < MAX_BATCH_BYTES {
+        let (mut timeout, mut is_drained, deadline) = (wait, false, Instant::now() + wait + MAX_BATCH_TIME);
+        while records.len() < MAX_BATCH_RECORDS && bytes < MAX_BATCH_BYTES && Instant::now() < deadline {
             match self.client.poll(timeout) {
-                None => break,
+                None => {
+                    is_drained = true;
+                    break;
+                }
                 Some(Ok(message)) => {
                     let value = message.payload().unwrap_or_default();
                     let value = &value[..value.len().min(MAX_EVENT_BYTES + 1)];
@@ -145,18 +149,20 @@ impl Consumer {
                     held.entry(number).and_modify(|partition| partition.at_end = true);
                     // A steady trickle must not keep the batch open.
                     if held.values().all(|partition| partition.at_end) {
-                        break;
+                        timeout = Duration::ZERO;
                     }
                 }
                 Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => return Err(error.into()),
                 // librdkafka retries by itself, and rejoins the group after a stall.
                 Some(Err(error)) => {
                     self.client.context().complaint.lock().get_or_insert_with(|| error.to_string());
-                    break;
+                    timeout = Duration::ZERO;
                 }
             }
         }
-        let partitions = held.lock().clone();
+        let mut partitions = held.lock().clone();
+        // An end that is followed by more in the queue is an old one.
+        partitions.values_mut().for_each(|partition| partition.at_end &= is_drained);
         self.complain();
         Ok(Polled { records, partitions })
     }

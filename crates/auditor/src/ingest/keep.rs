@@ -22,10 +22,11 @@ impl Intake<'_> {
         let store = self.store;
         store.insert(INTO, records.iter().map(|record| self.row(log, record)), "")?;
         self.counts.verified += records.len() as u64;
+        self.note_pauses(log, records)?;
         for record in records {
             self.tallies.add(&log.name, record.time, &record.body);
             if record.seq >= log.next {
-                self.advance(log, record)?;
+                self.advance(log, record);
             }
             // Only an auditor's key can give a verdict.
             if let (Body::FindingTriaged(verdict), true) = (&record.body, log.is_auditors()) {
@@ -43,6 +44,7 @@ impl Intake<'_> {
             (self.last_id, (!record.is_checkpoint() && !log.is_auditors()).then_some(turn))
         });
         let decision = if let Body::Decision(decision) = &record.body { Some(&**decision) } else { None };
+        let is_routine = !record.is_checkpoint() && crate::tally::ends_an_action(&log.name, &record.body);
         values![
             id,
             log.id,
@@ -50,7 +52,7 @@ impl Intake<'_> {
             record.time,
             turn,
             record.time.div_euclid(DAY),
-            indexable(crate::tally::kind(&log.name, &record.body)),
+            if is_routine { "auditor.closed" } else { indexable(record.body.kind()) },
             decision.map(|it| it.operation.as_str()),
             decision.map(|it| it.outcome.as_str()),
             decision.is_some_and(|it| it.operation.is_privileged()),
@@ -63,20 +65,35 @@ impl Intake<'_> {
         ]
     }
 
+    /// `records` follow one another. They may fill a hole, and so have verified events on both sides.
+    fn note_pauses(&self, log: &Log, records: &[Record]) -> Result<()> {
+        let (Some(first), Some(last), false) = (records.first(), records.last(), log.is_auditors()) else {
+            return Ok(());
+        };
+        let neighbour = |seq: u64| -> Result<_> {
+            let sql = "SELECT time FROM events WHERE log = ?1 AND seq = ?2";
+            let time =
+                if seq < log.next { self.store.value::<i64>(sql, &values![log.id, seq])? } else { None };
+            Ok(time.map(|time| (seq, time)))
+        };
+        let (before, after) = (neighbour(first.seq.wrapping_sub(1))?, neighbour(last.seq + 1)?);
+        let times =
+            before.into_iter().chain(records.iter().map(|record| (record.seq, record.time))).chain(after);
+        let pauses =
+            times.clone().zip(times.skip(1)).filter(|(since, until)| until.1 - since.1 > self.silence);
+        let rows = pauses.map(|((_, since), (seq, until))| values![log.id, seq, since, until]);
+        self.store.insert("pauses (log, seq, since, until)", rows, "ON CONFLICT DO NOTHING")
+    }
+
     /// Makes `record` the log's newest event.
-    fn advance(&mut self, log: &mut Log, record: &Record) -> Result<()> {
-        let follows = record.seq == log.next && log.next > 0 && !log.is_auditors();
-        if follows && record.time - log.last_time > self.silence {
-            let pause = values![log.id, record.seq, log.last_time, record.time, log.stopped];
-            self.store.insert(
-                "pauses (log, seq, since, until, stopped)",
-                [pause],
-                "ON CONFLICT DO NOTHING",
-            )?;
-            if !log.stopped && !log.silent {
-                let alarm = Alarm::Silence { since: log.last_time, until: record.time };
-                self.alarms.raise(alarm, &log.name, record.seq - 1, 1);
-            }
+    fn advance(&mut self, log: &mut Log, record: &Record) {
+        if record.seq == log.next
+            && log.is_running()
+            && !log.silent
+            && record.time - log.last_time > self.silence
+        {
+            let alarm = Alarm::Silence { since: log.last_time, until: record.time };
+            self.alarms.raise(alarm, &log.name, record.seq - 1, 1);
         }
         // A reported silence ends with the first event after it, not with those that were left unsigned before it.
         log.silent &= record.time - log.last_time <= self.silence && self.now - record.time > self.silence;
@@ -84,7 +101,6 @@ impl Intake<'_> {
         if !record.is_checkpoint() {
             log.stopped = matches!(record.body, Body::Stopped(_));
         }
-        Ok(())
     }
 
     fn triage(&self, verdict: &FindingTriaged, time: i64) -> Result<()> {

@@ -29,6 +29,8 @@ use crate::store::{State, Store};
 use crate::tally::Tallies;
 use crate::{Auditor, clock};
 
+const BULK_RECORDS: usize = 1000;
+
 /// What became of some records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -99,6 +101,9 @@ impl Auditor {
 impl Intake<'_> {
     pub(crate) fn take(&mut self, trust: &Trust, mut records: Vec<Record>) -> Result<()> {
         let given = records.len();
+        if given >= BULK_RECORDS {
+            self.store.expect_bulk()?;
+        }
         records.sort_by(|a, b| (&a.log, a.seq).cmp(&(&b.log, b.seq)));
         let mut seen = std::collections::HashSet::with_capacity(given);
         records.retain(|record| seen.insert(record.leaf));

@@ -111,6 +111,7 @@ impl Reading {
             coverage.holes.extend(self.holes(&log, &times)?);
             coverage.pauses.extend(self.pauses(&log, &times, read_up_to)?);
         }
+        coverage.pauses.sort_by_key(|pause| pause.stopped);
         let is_damaged = coverage.holes.iter().any(|hole| hole.fault != Fault::Start)
             || coverage.unverified.contains_key(&Doubt::Fork);
         let is_questioned = coverage.behind
@@ -180,7 +181,10 @@ impl Reading {
             since: timestamp(since),
             until: (until < times.end).then(|| timestamp(until)),
         };
-        let sql = "SELECT stopped, since, until FROM pauses WHERE log = ?1 AND since < ?2 AND until > ?3 ORDER BY seq";
+        // A clean shutdown is a stop event and a checkpoint.
+        let sql = "SELECT (SELECT COUNT(*) FROM events WHERE log = pauses.log AND seq = pauses.seq - 2 \
+            AND type = 'service.stopped'), since, until FROM pauses WHERE log = ?1 AND since < ?2 AND until > ?3 \
+            ORDER BY seq";
         let read = |row: &dyn crate::store::Row| Ok(pause(row.get(0)?, row.get(1)?, row.get(2)?));
         let mut pauses = self.store.rows(sql, &values![log.id, times.end, times.start], read)?;
         // A node that never comes back is a matter for the period in which it went quiet, not for all later ones.

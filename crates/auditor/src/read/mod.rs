@@ -1,6 +1,7 @@
 //! Looking at the trail. Every look is first put on record.
 
 mod coverage;
+mod dossier;
 mod proof;
 mod search;
 mod suspects;
@@ -10,7 +11,7 @@ use std::ops::Range;
 
 pub use coverage::{Coverage, Hole, LogCoverage, Pause, Verdict};
 use jiff::Timestamp;
-use keytrail_event::{TrailRead, clip};
+use keytrail_event::{AdminCall, TrailRead, clip};
 pub(crate) use proof::{checkpoint_at_or_before, walk_log};
 pub use search::{Cursor, Filter, OutcomeFilter, Page, Stored};
 pub(crate) use search::{message_hash, resource_hash};
@@ -36,10 +37,20 @@ pub struct Reading {
 impl Auditor {
     /// Records that `operator` looks at the trail: `action` is a word such as `search`, `query` what was asked.
     pub fn read(&self, operator: &str, action: &str, query: &str) -> Result<Reading> {
+        let reading = self.unrecorded_reading()?;
+        self.record_use(operator, action, query)?;
+        Ok(reading)
+    }
+
+    /// Records that the holder of a genuine token was turned away.
+    pub fn record_refusal(&self, refusal: AdminCall) -> Result<()> {
+        self.record(refusal)
+    }
+
+    pub(crate) fn unrecorded_reading(&self) -> Result<Reading> {
         let store = self.connect()?;
         store.freeze()?;
         store.refuse_if_rebuilding()?;
-        self.record_use(operator, action, query)?;
         Ok(Reading { store, silence: self.silence(), scope: Period::default() })
     }
 

@@ -82,11 +82,7 @@ impl Check {
                 (unnamed == 0 && holes == 0, evidence)
             }
             Self::Catalogue => {
-                let types: Vec<_> = facts
-                    .by(Dimension::Type)
-                    .map(|(kind, _)| kind)
-                    .filter(|kind| *kind != crate::tally::ACTION_ENDED)
-                    .collect();
+                let types: Vec<_> = facts.by(Dimension::Type).map(|(kind, _)| kind).collect();
                 (
                     true,
                     format!(

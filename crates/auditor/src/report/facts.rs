@@ -119,7 +119,7 @@ impl<'a> Facts<'a> {
                 format!("Signed checkpoints vouch for {held}, but the points below need an answer.")
             }
             Verdict::Damaged => format!(
-                "Part of the trail is missing, altered or forked. The figures count {held} that verify."
+                "Part of the trail is missing, altered or forked. The figures count only what verifies: {held}."
             ),
             Verdict::Empty => {
                 "No key service logged anything in this period, so this report shows nothing.".into()

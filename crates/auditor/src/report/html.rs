@@ -36,7 +36,7 @@ const UNDER: &[(&str, &str, &str)] = &[
     ("role", "operation", ""),
     ("log", "seq", ""),
     ("writer", "log", ""),
-    ("email", "title", ""),
+    ("email", "rule", ""),
     ("summary", "title", ""),
     ("evidence", "title", "Evidence: "),
     ("attack", "rule", "ATT&CK "),
@@ -137,7 +137,7 @@ fn sheet(table: &Table<'_>, limit: u64, zone: &Zone) -> Result<Sheet> {
     let row = |cells: &Vec<Cell>| {
         let mut fields: Vec<_> = shown.iter().map(|_| Field::default()).collect();
         for (&name, cell) in table.columns.iter().zip(cells).filter(|(_, cell)| **cell != Cell::Empty) {
-            let (text, host) = (text(name, cell, zone), under(name));
+            let (text, host) = (text(name, under(name).is_some(), cell, zone), under(name));
             let Some(at) = shown.iter().position(|it| *it == host.map_or(name, |host| host.1)) else {
                 continue;
             };
@@ -165,10 +165,13 @@ fn sheet(table: &Table<'_>, limit: u64, zone: &Zone) -> Result<Sheet> {
     })
 }
 
-fn text(column: &str, cell: &Cell, zone: &Zone) -> String {
+fn text(column: &str, is_under: bool, cell: &Cell, zone: &Zone) -> String {
     match cell {
         Cell::Number(number) if !column.ends_with("seq") => grouped(*number),
         Cell::Time(time) => zone.at(*time).strftime("%F %T").to_string(),
+        Cell::Text(log) if column == "log" && is_under => {
+            printable(log.rsplit('/').next().unwrap_or(log)).into()
+        }
         Cell::Text(places) if column == "evidence" && places.contains('#') => fold_places(&printable(places)),
         other => printable(&other.plain(zone)).into_owned(),
     }

@@ -24,6 +24,15 @@ pub(super) fn write(facts: &Facts<'_>, tables: &[Table<'_>], limit: u64, out: &m
             json!({ "name": framework.as_str(), "title": framework.title() })
         )?;
     }
+    let (summaries, tables): (Vec<_>, Vec<_>) = tables.iter().partition(|table| table.id == "summary");
+    for summary in summaries {
+        let mut items = Vec::new();
+        summary.each_row(limit, &mut |cells| {
+            items.push(cells.iter().map(|cell| value(cell).to_string()).collect::<Vec<_>>().join(":"));
+            Ok(())
+        })?;
+        writeln!(out, "\"summary\":{{{}}},", items.join(","))?;
+    }
     write!(out, "\"tables\":{{")?;
     for (index, table) in tables.iter().enumerate() {
         let Table { id, title, total, .. } = table;

@@ -10,7 +10,7 @@ use super::facts::Facts;
 use super::table::{Cell, Table, cells};
 use crate::clock::timestamp;
 use crate::read::MAX_PAGE;
-use crate::tally::{ACTION_ENDED, Dimension, Tally};
+use crate::tally::{Dimension, Tally};
 use crate::{Case, CaseFilter, Filter, OutcomeFilter, Stored, Suspect, TriageState};
 
 pub(super) const CHANGES: &[&str] = &[
@@ -24,7 +24,7 @@ pub(super) const CHANGES: &[&str] = &[
 const ADMIN_CALLS: &[&str] = &["admin.call"];
 const REVIEWS: &[&str] = &["trail.read", "finding.triaged"];
 /// Counted elsewhere, and too many to list.
-const UNLISTED: &[&str] = &["decision", Body::CHECKPOINT, "requests.summarised", ACTION_ENDED];
+const UNLISTED: &[&str] = &["decision", Body::CHECKPOINT, "requests.summarised"];
 
 type Name = (&'static str, &'static str);
 

@@ -4,6 +4,7 @@ mod migrate;
 mod postgres;
 mod sqlite;
 mod state;
+mod tls;
 mod value;
 
 use std::path::PathBuf;
@@ -42,6 +43,8 @@ trait Backend: Send {
     fn begin_writing(&self) -> Result<()>;
     /// Takes the lead until this connection ends, unless another has it.
     fn try_lead(&self) -> Result<bool>;
+    /// Prepares for transactions of thousands of rows.
+    fn expect_bulk(&self) -> Result<()>;
     fn rows_per_insert(&self) -> usize;
     fn index_hint(&self, index: &str) -> String;
     /// A migration in this database's words.
@@ -72,6 +75,10 @@ impl Store {
     /// From here on, this connection sees the store as it is now.
     pub(crate) fn freeze(&self) -> Result<()> {
         self.0.begin_reading()
+    }
+
+    pub(crate) fn expect_bulk(&self) -> Result<()> {
+        self.0.expect_bulk()
     }
 
     pub(crate) fn try_lead(&self) -> Result<bool> {

@@ -1,14 +1,17 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::error::Error as StdError;
+use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
+use postgres::config::{Host, SslMode};
 use postgres::fallible_iterator::FallibleIterator;
 use postgres::types::private::BytesMut;
 use postgres::types::{IsNull, ToSql, Type, to_sql_checked};
 use postgres::{Client, Config, Statement};
 
+use super::tls::Tls;
 use super::{Backend, Row, Value};
 use crate::error::{Error, Result};
 
@@ -17,21 +20,27 @@ const WRITER_LOCK: i64 = 0x6b65_7974_7261_6901;
 const LEAD_LOCK: i64 = 0x6b65_7974_7261_6902;
 const MAX_PREPARED_STATEMENTS: usize = 256;
 
-/// The timeouts free both locks when their holder's machine vanishes or its process freezes.
+/// The keep-alives free both locks when their holder's machine vanishes.
 const SESSION: &str = "SET lock_timeout = '120s'; SET client_min_messages = warning; SET jit = off; \
     SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3;";
 
 #[derive(Clone)]
 pub(crate) struct Server {
     config: Config,
+    tls: Option<Tls>,
 }
 
 impl Server {
-    pub(super) fn new(url: &str, _ca: Option<&Path>) -> Result<Self> {
+    pub(super) fn new(url: &str, ca: Option<&Path>) -> Result<Self> {
+        // Here `require` checks all that those two do.
+        let url = url
+            .replace("sslmode=verify-full", "sslmode=require")
+            .replace("sslmode=verify-ca", "sslmode=require");
         // The parser's message could quote the password.
         let mut config: Config = url.parse().map_err(|_| {
             Error::Settings(
-                "auditor.database is not a URL like postgres://user:password@host/database".into(),
+                "auditor.database is not a URL like postgres://user:password@host/database?sslmode=require"
+                    .into(),
             )
         })?;
         if config.get_connect_timeout().is_none() {
@@ -39,13 +48,36 @@ impl Server {
         }
         config.application_name("keytrail").keepalives_idle(Duration::from_secs(10));
         config.tcp_user_timeout(Duration::from_secs(60));
-        Ok(Self { config })
+        let is_local =
+            config.get_hostaddrs().iter().all(IpAddr::is_loopback) && config.get_hosts().iter().all(is_local);
+        // `prefer`, the default, would let anybody on the path switch TLS off.
+        let is_plain = match config.get_ssl_mode() {
+            SslMode::Disable => true,
+            SslMode::Prefer => is_local && ca.is_none(),
+            _ => false,
+        };
+        config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
+        Ok(Self { config, tls: (!is_plain).then(|| Tls::new(ca)).transpose()? })
     }
 
     pub(super) fn connect(&self) -> Result<Postgres> {
-        let mut client = self.config.connect(postgres::NoTls)?;
+        let connected = match &self.tls {
+            Some(tls) => self.config.connect(tls.clone()),
+            None => self.config.connect(postgres::NoTls),
+        };
+        let mut client = connected
+            .map_err(|error| Error::Store(format!("{}; check auditor.database", explain(&error))))?;
         client.batch_execute(SESSION)?;
         Ok(Postgres { client: client.into(), prepared: RefCell::default() })
+    }
+}
+
+fn is_local(host: &Host) -> bool {
+    match host {
+        Host::Tcp(name) => {
+            name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
+        }
+        Host::Unix(_) => true,
     }
 }
 
@@ -107,11 +139,20 @@ impl Backend for Postgres {
     }
 
     fn try_lead(&self) -> Result<bool> {
-        Ok(self
+        let leads = self
             .client
             .borrow_mut()
             .query_one("SELECT pg_try_advisory_lock($1)", &[&LEAD_LOCK])?
-            .try_get(0)?)
+            .try_get(0)?;
+        if leads {
+            // A process that freezes loses the lead.
+            self.script("SET idle_session_timeout = '30s'")?;
+        }
+        Ok(leads)
+    }
+
+    fn expect_bulk(&self) -> Result<()> {
+        Ok(())
     }
 
     fn rows_per_insert(&self) -> usize {
@@ -156,6 +197,10 @@ impl Row for postgres::Row {
 
 impl From<postgres::Error> for Error {
     fn from(error: postgres::Error) -> Self {
-        Self::Store(error.source().map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}")))
+        Self::Store(explain(&error))
     }
+}
+
+fn explain(error: &postgres::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}"))
 }

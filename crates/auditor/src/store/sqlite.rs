@@ -14,8 +14,8 @@ use crate::error::{Error, Result};
 const WAIT_FOR_WRITER: Duration = Duration::from_secs(60);
 
 /// A power cut may take back the last commits, but always a position together with its rows, so the source
-/// gives them again. The cache holds the index pages that one batch changes.
-const PRAGMAS: &str = "PRAGMA synchronous = NORMAL; PRAGMA cache_size = -49152; \
+/// gives them again.
+const PRAGMAS: &str = "PRAGMA synchronous = NORMAL; PRAGMA cache_size = -4096; \
     PRAGMA wal_autocheckpoint = 32768; PRAGMA journal_size_limit = 268435456;";
 
 pub(super) struct Sqlite {
@@ -104,6 +104,11 @@ impl Backend for Sqlite {
             Err(TryLockError::WouldBlock) => Ok(false),
             Err(TryLockError::Error(error)) => Err(Error::file(path)(error)),
         }
+    }
+
+    fn expect_bulk(&self) -> Result<()> {
+        // Room for the index pages that one batch changes.
+        self.script("PRAGMA cache_size = -65536")
     }
 
     fn rows_per_insert(&self) -> usize {

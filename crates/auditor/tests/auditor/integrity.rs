@@ -198,3 +198,15 @@ fn any_order_of_arrival_ends_in_the_same_trail(kind: Kind) {
         );
     }
 }
+
+#[test]
+fn more_forgeries_than_can_be_weighed_at_once_still_displace_nothing() {
+    let (rig, lines) = (Rig::new(Kind::Sqlite), short_log().lines);
+    rig.give(&lines[..8]);
+    rig.tamper(
+        "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 250000) \
+         INSERT INTO unverified (log, seq, link, leaf, status, received, line) \
+         SELECT 'kacls.example.com/a', 5, printf('%022d', i), randomblob(32), 'forged', 0, x'' FROM n",
+    );
+    assert_eq!(rig.give(&lines[8..]).verified, 12);
+}

@@ -5,5 +5,9 @@
 #[macro_use]
 mod rig;
 
+mod findings;
 mod integrity;
+mod reports;
 mod running;
+mod search;
+mod store;

@@ -8,7 +8,7 @@ use keytrail_auditor::{
     Auditor, Case, CaseFilter, Counts, Coverage, Filter, Format, Freshness, Origin, Period, Reading, Report,
     Settings, Stored,
 };
-use keytrail_event::{Cause, Decision, Operation, Outcome, Started};
+use keytrail_event::{Cause, Decision, Operation, Outcome, PolicyChanged, Started};
 use keytrail_journal::{Journal, Options};
 use keytrail_testbed::{Postgres, SignedLog};
 use serde_json::Value;
@@ -202,4 +202,55 @@ pub(crate) fn drain(log: &mut SignedLog, files: std::ops::Range<u32>) {
         log.wait(1).add(opens("mallory", file));
     }
     log.sign();
+}
+
+/// Two nodes and three weeks with something for every table of a report.
+pub(crate) fn company() -> [SignedLog; 2] {
+    let (mut logs, mut random) = ([new_log("a"), new_log("b")], fastrand::Rng::with_seed(7));
+    for day in 0..21 {
+        for log in &mut logs {
+            for _ in 0..random.u8(4..16) {
+                let (user, file) = (["ann", "bob", "zoë", "guest"][random.usize(..4)], random.u8(..9));
+                let mut decision = match random.u8(..16) {
+                    0 => is_refused(user, file, Cause::RoleNotPermitted),
+                    1 if day == 9 => is_refused(user, file, Cause::KeySetUnavailable),
+                    _ => opens(user, file),
+                };
+                decision.email_type = (user == "guest").then(|| "google-visitor".into());
+                if file == 8 {
+                    (decision.operation, decision.app) = (Operation::PrivateKeyDecrypt, Some("gmail".into()));
+                    (decision.role, decision.message_id) =
+                        (Some("decrypter".into()), Some(format!("<m{day}@example.com>")));
+                }
+                log.wait(random.i64(1..280)).add(decision).sign();
+            }
+        }
+        match day {
+            3 => _ = logs[0].add(PolicyChanged { policy: "9f2c".into(), previous: "41d0".into() }),
+            8 => {
+                let mut export = opens("ediscovery", 1);
+                (export.operation, export.reason) =
+                    (Operation::PrivilegedUnwrap, Some("Legal hold 17".into()));
+                logs[1].add(export);
+            }
+            15 => drain(&mut logs[0], 100..170),
+            _ => {}
+        }
+        for log in &mut logs {
+            log.stop().now = time("2024-03-05T09:00Z") + jiff::SignedDuration::from_hours(24 * day);
+            if day < 20 {
+                log.add(started());
+            }
+        }
+    }
+    logs
+}
+
+impl Rig {
+    pub(crate) fn of_company(kind: Kind) -> Self {
+        let rig = Self::new(kind);
+        rig.give(&company().map(|log| log.lines).concat());
+        rig.catch_up();
+        rig
+    }
 }

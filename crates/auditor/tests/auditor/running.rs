@@ -1,12 +1,19 @@
 //! The auditor at work on a real journal and a real topic.
 
-use keytrail_auditor::{Filter, Origin, Report, Verdict};
-use keytrail_event::{Body, Cause};
-use keytrail_testbed::Kafka;
+use std::time::Duration;
 
-use crate::rig::{Kind, Rig, is_refused, march, new_log, opens};
+use jiff::{Timestamp, ToSpan};
+use keytrail_auditor::{CaseFilter, Doubt, Filter, Freshness, Origin, Report, Verdict};
+use keytrail_event::{Body, Cause};
+use keytrail_testbed::{Kafka, Port, Postgres, eventually};
+
+use crate::rig::{Kind, Rig, is_refused, march, new_log, opens, short_log};
 
 on_both_stores!(
+    junk_on_the_topic_is_kept_and_stops_nothing,
+    a_live_log_that_falls_silent_is_one_finding,
+    a_record_out_of_turn_is_reported_once_it_is_overdue,
+    reports_are_written_on_schedule_and_missed_ones_made_up,
     a_report_shows_a_decision_of_a_moment_ago,
     the_topic_is_read_with_or_without_a_running_auditor
 );
@@ -48,8 +55,123 @@ fn the_topic_is_read_with_or_without_a_running_auditor(kind: Kind) {
     assert_eq!(rig.json(&march())["tables"]["accesses"]["total"], 1);
     let _running = rig.auditor.start().unwrap();
     send("bob");
-    keytrail_testbed::eventually("the second log", || {
-        (rig.decisions(&Filter::default()).len() == 2).then_some(())
-    });
+    eventually("the second log", || (rig.decisions(&Filter::default()).len() == 2).then_some(()));
     assert_eq!(rig.coverage().verdict, Verdict::Whole);
+}
+
+fn junk_on_the_topic_is_kept_and_stops_nothing(kind: Kind) {
+    let (topic, lines) = (Kafka::shared().fresh_topic(), short_log().lines);
+    let rig = Rig::with(kind, "", on_topic(topic.name(), ""));
+    // It waits for a topic that is not there yet.
+    let running = rig.auditor.start().unwrap();
+    topic.create(1, &[]);
+    let junk = [
+        Vec::new(),
+        b"\xff\0[]".to_vec(),
+        vec![b'{'; 500_000],
+        lines[1].replace("kacls.example.com/a", "a\\u0000").into(),
+        lines[1].replace("kacls.example.com/a", &"long".repeat(3000)).into(),
+        lines[1].replace("\"seq\":1", "\"seq\":18446744073709551615").into(),
+    ];
+    junk.iter()
+        .map(Vec::as_slice)
+        .chain(lines.iter().map(String::as_bytes))
+        .for_each(|value| topic.append("a", value));
+    eventually("the true events", || (rig.decisions(&Filter::default()).len() == 12).then_some(()));
+    assert_eq!(rig.coverage().unverified, [(Doubt::Unreadable, 6)].into());
+    assert_eq!((rig.rules(), running.health().faults.len()), (vec!["tampering".into()], 0));
+}
+
+fn a_live_log_that_falls_silent_is_one_finding(kind: Kind) {
+    let rig = Rig::with(kind, "silence = '1s'", None);
+    let mut log = keytrail_testbed::SignedLog::new("a", crate::rig::TRUSTED, Timestamp::now());
+    let _running = rig.auditor.start().unwrap();
+    rig.give(&log.add(opens("ann", 1)).sign().lines);
+    eventually("the silence to be noticed", || rig.cases().pop());
+
+    log.now = Timestamp::now();
+    rig.give(&log.stop().lines);
+    let found: Vec<_> = rig.cases().into_iter().map(|case| (case.finding.rule, case.finding.count)).collect();
+    assert_eq!((found, rig.coverage().silences()), (vec![("silence".into(), 1)], 1));
+}
+
+fn a_record_out_of_turn_is_reported_once_it_is_overdue(kind: Kind) {
+    let (rig, lines) = (Rig::with(kind, "silence = '9999d'", None), short_log().lines);
+    let elsewhere = lines[1].replace("kacls.example.com/a", "kacls.example.com/made-up");
+    rig.give(&[&lines[..8], &[lines[1].replace("\"seq\":1", "\"seq\":9000"), elsewhere]].concat());
+    rig.tamper("UPDATE unverified SET received = received - 60000000");
+    // The two that follow the checkpoint may be true, with their own checkpoint held up.
+    assert_eq!(
+        rig.coverage().unverified,
+        [(Doubt::Waiting, 2), (Doubt::Unsigned, 1), (Doubt::Foreign, 1)].into()
+    );
+    assert_eq!(rig.rules(), ["foreign_log", "tampering"]);
+}
+
+fn reports_are_written_on_schedule_and_missed_ones_made_up(kind: Kind) {
+    // A zone in which it is about noon, so that no day ends during the test.
+    let zone = format!("{:+03}:00", 12 - Timestamp::now().as_second() / 3600 % 24);
+    let tables = format!(
+        "[[schedule]]\nevery = 'day'\nzone = '{zone}'\nformats = ['html', 'csv']\nframework = 'SOC 2'"
+    );
+    let (rig, today) = (
+        Rig::with(kind, &tables, None),
+        zone.parse::<keytrail_auditor::Zone>().unwrap().at(Timestamp::now()).date(),
+    );
+    let run_until = |count: usize| {
+        let _running = rig.auditor.start().unwrap();
+        eventually("the reports", || {
+            let files = std::fs::read_dir(rig.path("auditor/reports")).ok()?;
+            let mut names: Vec<_> =
+                files.map(|file| file.unwrap().file_name().into_string().unwrap()).collect();
+            names.retain(|name| name.contains("-daily-soc2"));
+            names.sort();
+            (names.len() == count).then_some(names)
+        })
+    };
+    assert!(run_until(2)[0].starts_with(&(today - 1.day()).to_string()));
+    rig.tamper("UPDATE state SET value = value - 3 * 86400000000 WHERE name LIKE 'reported/%'");
+    assert!(run_until(6)[0].starts_with(&(today - 3.days()).to_string()));
+}
+
+#[test]
+fn a_broker_that_is_down_leaves_a_report_that_says_so() {
+    let section = format!("brokers = '{}'", Port::reserve());
+    let rig = Rig::with(Kind::Sqlite, "", Some(Origin::Kafka(toml::from_str(&section).unwrap())));
+    assert!(!rig.auditor.catch_up(Freshness::Findings, Duration::from_millis(100), |_| {}).unwrap());
+    let coverage = rig.look().coverage(&march().period).unwrap();
+    assert_eq!((coverage.behind, coverage.verdict), (true, Verdict::Questioned));
+}
+
+#[test]
+fn a_consumer_that_stalls_past_its_poll_interval_rejoins_and_loses_nothing() {
+    let (topic, lines) = (Kafka::shared().fresh_topic(), short_log().lines);
+    topic.create(1, &[]);
+    let limits = "'session.timeout.ms' = 6000, 'max.poll.interval.ms' = 6000";
+    let rig = Rig::with(Kind::Postgres, "", on_topic(topic.name(), limits));
+    let _running = rig.auditor.start().unwrap();
+    let stored =
+        |count| eventually("events", || (rig.decisions(&Filter::default()).len() == count).then_some(()));
+    lines[..6].iter().for_each(|line| topic.append("a", line.as_bytes()));
+    stored(4);
+    std::thread::scope(|scope| {
+        scope.spawn(|| rig.tamper("BEGIN; LOCK TABLE positions; SELECT pg_sleep(8); COMMIT"));
+        lines[6..11].iter().for_each(|line| topic.append("a", line.as_bytes()));
+    });
+    lines[11..].iter().for_each(|line| topic.append("a", line.as_bytes()));
+    stored(12);
+    assert_eq!(rig.coverage().unverified, [].into());
+}
+
+#[test]
+fn lost_connections_to_postgres_are_made_again() {
+    let rig = Rig::new(Kind::Postgres);
+    let (journal, running) = (rig.journal(), rig.auditor.start().unwrap());
+    eventually("the lead", || running.health().leads.then_some(()));
+    let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
+        WHERE application_name = 'keytrail' AND datname = current_database()";
+    Postgres::shared().run(rig.url.as_ref().unwrap(), cut);
+    (0..60).for_each(|file| journal.note(opens("mallory", file)));
+    eventually("the burst", || rig.look().cases(&CaseFilter::default(), 0, 1).unwrap().pop());
+    assert_eq!(rig.decisions(&Filter::default()).len(), 60);
 }

@@ -1,0 +1,238 @@
+//! The auditor on a growing journal: ingest with verification and detection, reports, searches and proofs.
+//!
+//! `cargo bench --bench auditor [-- EVENTS...] [postgres]` needs about 16 GB under `TMPDIR` for 10 million events,
+//! which are one month of 5,000 people. Ingest and queries each run in a fresh process. It runs on Linux.
+
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+use anyhow::{Context, Result, ensure};
+use fastrand::Rng;
+use jiff::{SignedDuration, Timestamp};
+use keytrail_auditor::{
+    Auditor, CaseFilter, Dimension, Filter, Format, Framework, Freshness, Origin, OutcomeFilter, Period,
+    Reading, Report, Settings,
+};
+use keytrail_event::{Cause, Decision, Operation, Outcome};
+use keytrail_testbed::{Postgres, SignedLog};
+
+const START: &str = "2024-03-01T00:00:00Z";
+const USERS: u64 = 5000;
+const FILES_PER_USER: u64 = 400;
+const SEGMENT_BYTES: usize = 8 << 20;
+/// Ten a second through an eight-hour day. With their checkpoints, 30 days make 10 million events.
+const MEAN_GAP_MICROS: i64 = 100_000;
+const SIGN_AFTER: SignedDuration = SignedDuration::from_millis(500);
+const QUERIES: usize = 30;
+
+fn main() -> Result<()> {
+    let arguments: Vec<_> = env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["--ingest", dir, database] => return ingest(Path::new(dir), database),
+        ["--query", dir, database] => return query(&open(Path::new(dir), database)?),
+        _ => {}
+    }
+    let sizes: Vec<u64> = arguments.iter().filter_map(|size| size.parse().ok()).collect();
+    let server = arguments
+        .iter()
+        .any(|it| it == "postgres")
+        .then(|| Postgres::start(&["shared_buffers=1GB", "max_wal_size=4GB"]));
+    let database = server.as_ref().map_or("auditor/auditor.db".into(), Postgres::fresh_database);
+    let dir = tempfile::tempdir()?;
+    fs::write(dir.path().join("log.pub"), SignedLog::signer(1).verifier().to_string())?;
+    fs::create_dir(dir.path().join("journal"))?;
+
+    let (mut log, mut random) = (SignedLog::new("5f2c9a1e0b7d4c63", 1, START.parse()?), Rng::with_seed(1));
+    for size in if sizes.is_empty() { vec![1_000_000, 10_000_000] } else { sizes } {
+        while log.size() < size {
+            write_segment(&mut log, &mut random, &dir.path().join("journal"))?;
+        }
+        println!("{} events, up to {:.0}", log.size(), log.now);
+        for step in ["--ingest", "--query"] {
+            let child =
+                Command::new(env::current_exe()?).arg(step).arg(dir.path()).arg(&database).status()?;
+            ensure!(child.success(), "{step} failed");
+        }
+        if let Ok(file) = fs::metadata(dir.path().join(&database)) {
+            println!("  store: {} bytes an event", file.len() / log.size());
+        }
+    }
+    Ok(())
+}
+
+fn open(dir: &Path, database: &str) -> Result<Auditor> {
+    let mut settings = Settings::default();
+    settings.database = Some(database.into());
+    settings.rebase(dir);
+    Ok(Auditor::open(settings, Origin::Journal(dir.join("journal")), &dir.join("log.pub"))?)
+}
+
+/// Goes on from the size before, so the times of all sizes up to one add up to that one's.
+fn ingest(dir: &Path, database: &str) -> Result<()> {
+    let auditor = open(dir, database)?;
+    let count = || -> Result<u64> {
+        Ok(auditor
+            .read("bench", "count", "")?
+            .totals(Dimension::Log, &Period::default())?
+            .values()
+            .map(|it| it.total)
+            .sum())
+    };
+    let (before, started) = (count()?, Instant::now());
+    let (began, running) = (Timestamp::now(), auditor.start()?);
+    while running.health().read_up_to.is_none_or(|time| time < began) {
+        ensure!(running.health().faults.is_empty(), "{:?}", running.health().faults);
+        thread::sleep(Duration::from_millis(50));
+    }
+    ensure!(
+        auditor.catch_up(Freshness::Findings, Duration::from_secs(3600), |_| {})?,
+        "detection did not finish"
+    );
+    drop(running);
+    let (seconds, events) = (started.elapsed().as_secs_f64(), count()? - before);
+    let stat = fs::read_to_string("/proc/self/stat")?;
+    let ticks: u64 = stat.split(' ').skip(13).take(2).filter_map(|ticks| ticks.parse::<u64>().ok()).sum();
+    let (rate, cpu) = (events as f64 / seconds, ticks as f64 / 100.0);
+    println!(
+        "  ingest of {events} more: {seconds:.1} s, {rate:.0} a second; {cpu:.1} s of CPU; peak {}",
+        peak_memory()?
+    );
+    Ok(())
+}
+
+fn query(auditor: &Auditor) -> Result<()> {
+    let reading = auditor.read("bench", "sample", "")?;
+    let log =
+        reading.coverage(&Period::default())?.logs.into_iter().find(|log| !log.auditors).context("no log")?;
+    // Not on an hour, so that events at both edges have to be counted one by one.
+    let start = log.since + SignedDuration::from_mins(9 * 60 + 37);
+    let period = Period {
+        start,
+        end: (log.until - SignedDuration::from_mins(7)).min(start + SignedDuration::from_hours(720)),
+    };
+    for format in [Format::Html, Format::Json] {
+        let report = Report { period, format, framework: Some(Framework::PciDss), ..Report::default() };
+        time(&format!("report as {format}"), 3, || Ok(auditor.report("bench", &report, &mut io::sink())?))?;
+    }
+    let (mut random, mut samples) = (Rng::with_seed(2), Vec::new());
+    while samples.len() < QUERIES {
+        let event = reading.event(&log.log, random.u64(..log.last))?.context("an event is missing")?;
+        samples
+            .extend(event.decision().filter(|it| it.message_id.is_some()).map(|it| (event.seq, it.clone())));
+    }
+    drop(reading);
+
+    // Each includes opening a connection and putting the look on record.
+    let each = |what: &str, ask: &dyn Fn(&Reading, u64, Decision) -> Result<bool>| {
+        let mut samples = samples.iter().cloned();
+        time(what, QUERIES, || {
+            let (seq, decision) = samples.next().context("too few samples")?;
+            ensure!(ask(&auditor.read("bench", "search", what)?, seq, decision)?, "{what} found nothing");
+            Ok(())
+        })
+    };
+    let finds = |reading: &Reading, filter| Ok(!reading.search(&filter, None, 100)?.events.is_empty());
+    each("search by user", &|reading, _, it| {
+        finds(reading, Filter { email: it.email, ..Filter::default() })
+    })?;
+    each("search by resource", &|reading, _, it| {
+        finds(reading, Filter { resource: it.resource_name, ..Filter::default() })
+    })?;
+    each("search by message", &|reading, _, it| {
+        finds(reading, Filter { message_id: it.message_id, ..Filter::default() })
+    })?;
+    each("search by role and outcome", &|reading, _, it| {
+        finds(reading, Filter { role: it.role, outcome: Some(OutcomeFilter::Denied), ..Filter::default() })
+    })?;
+    each("proof", &|reading, seq, _| Ok(reading.proof(&log.log, seq)?.is_some()))?;
+    let days: Vec<_> = START.parse::<Timestamp>()?.series(jiff::Span::new().hours(24)).take(31).collect();
+    each("a person's month", &|reading, _, it| {
+        Ok(reading
+            .series(Dimension::Person, &it.email.unwrap_or_default(), &days)?
+            .iter()
+            .any(|day| day.total > 0))
+    })?;
+    each("overview of a month", &|reading, _, _| {
+        reading.series(Dimension::All, "", &days)?;
+        reading.count_cases(&CaseFilter::default())?;
+        Ok(!reading.coverage(&Period { start: days[0], end: days[30] })?.logs.is_empty())
+    })?;
+    println!("  peak of all queries: {}", peak_memory()?);
+    Ok(())
+}
+
+fn time(what: &str, runs: usize, mut work: impl FnMut() -> Result<()>) -> Result<()> {
+    let run = |_| {
+        let started = Instant::now();
+        work().map(|()| started.elapsed())
+    };
+    let mut times = (0..runs).map(run).collect::<Result<Vec<_>>>()?;
+    times.sort_unstable();
+    println!("  {what}: median {:.0?}, worst {:.0?} of {runs}", times[runs / 2], times[runs - 1]);
+    Ok(())
+}
+
+fn peak_memory() -> Result<String> {
+    let status = fs::read_to_string("/proc/self/status")?;
+    let kilobytes =
+        status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next()?.parse::<u64>().ok());
+    Ok(format!("{} MB", kilobytes.context("the system does not tell the peak memory")? / 1024))
+}
+
+/// A real journal stamps events with the present, so a month of them is written here, in its format.
+fn write_segment(log: &mut SignedLog, random: &mut Rng, dir: &Path) -> Result<()> {
+    let mut file = BufWriter::new(File::create(dir.join(format!("{:020}.log", log.size())))?);
+    let (mut frame, mut written) = (format!("#keytrail-journal 1 {}\n", log.name), 0);
+    while written < SEGMENT_BYTES {
+        let first = log.size();
+        live_until_checkpoint(log, random);
+        frame.extend(log.lines.drain(..).map(|line| line + "\n"));
+        frame += &format!("#commit {first} {} {} ", log.size() - first, frame.len());
+        writeln!(file, "{frame}{:08x}", crc32fast::hash(frame.as_bytes()))?;
+        written += std::mem::take(&mut frame).len();
+    }
+    Ok(file.into_inner()?.sync_all()?)
+}
+
+/// As a node does: a checkpoint half a second after a decision, or after an idle minute.
+fn live_until_checkpoint(log: &mut SignedLog, random: &mut Rng) {
+    if (9..17).contains(&(log.now.as_second() / 3600 % 24)) {
+        let mut sign_at = None;
+        while sign_at.is_none_or(|sign_at| log.now < sign_at) {
+            sign_at.get_or_insert(log.now + SIGN_AFTER);
+            log.add(decision(random));
+            log.now += SignedDuration::from_micros(random.i64(1..2 * MEAN_GAP_MICROS));
+        }
+    } else {
+        log.wait(60);
+    }
+    log.sign();
+}
+
+/// One in eight is mail, and one in fifty is refused. Names are random, as Google's are.
+fn decision(random: &mut Rng) -> Decision {
+    let name = |seed: u64, length| -> String {
+        let mut letters = Rng::with_seed(seed);
+        (0..length).map(|_| letters.alphanumeric()).collect()
+    };
+    let (user, is_mail) = (random.u64(..USERS), random.u8(..8) == 0);
+    let file = user * FILES_PER_USER + (random.f64().powi(3) * FILES_PER_USER as f64) as u64;
+    let mut it = Decision::new(if is_mail { Operation::PrivateKeyDecrypt } else { Operation::Unwrap });
+    let (app, role) = if is_mail { ("gmail", "decrypter") } else { ("drive", "reader") };
+    (it.outcome, it.status, it.request_id) = (Outcome::Allowed, Some(200), Some(name(random.u64(..), 32)));
+    (it.app, it.role, it.email_type) = (Some(app.into()), Some(role.into()), Some("google".into()));
+    (it.idp, it.key_id) = (Some("https://login.example.com".into()), Some("7c1f03aa52d9e0b4".into()));
+    it.email = Some(format!("{}@example.com", name(user, 12).to_ascii_lowercase()));
+    it.client_ip = Some([10, 1, (user / 256) as u8, user as u8].into());
+    it.resource_name = Some(format!("//googleapis.com/{app}/files/{}", name(file, 44)));
+    it.message_id = is_mail.then(|| format!("<{}@mail.example.com>", name(random.u64(..), 40)));
+    it.reason = Some(format!(r#"{{"client":"{app}","op":"read"}}"#));
+    if random.u8(..50) == 0 {
+        it.refuse(Cause::TokenExpired, 401);
+    }
+    it
+}

@@ -1,0 +1,83 @@
+//! The two looks at the store that no person takes, and that are therefore not recorded.
+
+use std::collections::BTreeMap;
+
+use keytrail_detect::Severity;
+use keytrail_event::{Body, Control, Event};
+
+use crate::actions::is_auditors_log;
+use crate::error::Result;
+use crate::store::{State, Store, values};
+use crate::{Auditor, CaseFilter, Doubt, Period, TriageState};
+
+const CONTROLS_PER_PAGE: usize = 1000;
+
+/// Follows the orders that the key services put in force.
+pub struct ControlFeed {
+    auditor: Auditor,
+    store: Option<Store>,
+    /// The id of the last event that was looked at.
+    after: i64,
+}
+
+/// Counts for monitoring. They name nobody.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Gauges {
+    pub verified: u64,
+    pub unverified: BTreeMap<Doubt, u64>,
+    pub findings: Vec<(TriageState, Severity, u64)>,
+}
+
+impl Auditor {
+    /// It begins at the start of the trail.
+    pub fn control_feed(&self) -> ControlFeed {
+        ControlFeed { auditor: self.clone(), store: None, after: 0 }
+    }
+
+    pub fn gauges(&self) -> Result<Gauges> {
+        let reading = self.unrecorded_reading()?;
+        Ok(Gauges {
+            verified: reading.store.get(State::LastEventId)? as u64,
+            unverified: reading.count_suspects(&Period::default())?,
+            findings: reading.count_cases(&CaseFilter::default())?,
+        })
+    }
+}
+
+impl ControlFeed {
+    /// Gives `visit` the orders that were verified since the last call. Only a node's key can speak for one.
+    pub fn advance(&mut self, mut visit: impl FnMut(Control)) -> Result<()> {
+        // A connection that has lain idle may be dead, which is no reason to fail.
+        if self.store.take().is_some_and(|store| self.advance_on(store, &mut visit).is_ok()) {
+            return Ok(());
+        }
+        self.advance_on(self.auditor.connect()?, &mut visit)
+    }
+
+    fn advance_on(&mut self, store: Store, visit: &mut dyn FnMut(Control)) -> Result<()> {
+        store.refuse_if_rebuilding()?;
+        let sql = format!(
+            "SELECT id, line FROM events {} WHERE type = 'control.applied' AND type <> 'decision' \
+             AND type <> 'log.checkpoint' AND id + 0 > ?1 ORDER BY id + 0 LIMIT {CONTROLS_PER_PAGE}",
+            store.using("events_by_type")
+        );
+        let newest = store.get(State::LastEventId)?;
+        while self.after < newest {
+            let page = store.rows(&sql, &values![self.after], |row| Ok((row.get(0)?, row.get::<Vec<u8>>(1)?)))?;
+            for (id, line) in &page {
+                self.after = *id;
+                if let Ok(Event { log, body: Body::Control(control), .. }) = Event::parse(line)
+                    && !is_auditors_log(&log)
+                {
+                    visit(control);
+                }
+            }
+            if page.len() < CONTROLS_PER_PAGE {
+                self.after = self.after.max(newest);
+            }
+        }
+        self.store = Some(store);
+        Ok(())
+    }
+}

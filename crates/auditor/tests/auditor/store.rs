@@ -1,0 +1,87 @@
+//! The stored formats, and the ways to reach a database.
+
+use keytrail_auditor::{Filter, Format, Framework, Report};
+use keytrail_testbed::Postgres;
+
+use crate::rig::{Kind, Rig, march, short_log};
+
+on_both_stores!(a_store_from_a_later_release_is_left_alone);
+
+fn refusal(rig: &Rig, section: &str) -> String {
+    rig.reopen(section).err().unwrap().to_string()
+}
+
+fn a_store_from_a_later_release_is_left_alone(kind: Kind) {
+    let rig = Rig::new(kind);
+    rig.tamper("INSERT INTO migrations VALUES (99)");
+    assert!(refusal(&rig, "").contains("version 99"));
+}
+
+/// The golden store is a dump of an SQLite file. Add one for each new version, and never change an old one.
+#[test]
+fn a_version_1_store_gives_the_golden_reports_before_and_after_a_rebuild() {
+    let rig = Rig::new(Kind::Sqlite);
+    let golden = rusqlite::Connection::open(rig.path("v1.db")).unwrap();
+    golden.execute_batch(include_str!("../golden/store-v1.sql")).unwrap();
+    let auditor = rig.reopen("database = 'v1.db'").unwrap();
+    let report = |format| {
+        let (report, mut out) =
+            (Report { format, framework: Some(Framework::Iso27001), ..march() }, Vec::new());
+        auditor.report("ann", &report, &mut out).unwrap();
+        String::from_utf8(out).unwrap()
+    };
+    assert_eq!(report(Format::Json), include_str!("../golden/report-v1.json"));
+    assert_eq!(report(Format::Csv), include_str!("../golden/report-v1.csv"));
+    let by_hash =
+        Filter { resource: Some("1".into()), message_id: Some("m1@example.com".into()), ..Filter::default() };
+    assert_eq!(auditor.read("ann", "search", "").unwrap().search(&by_hash, None, 9).unwrap().events.len(), 1);
+
+    let schema = |db: &rusqlite::Connection| -> String {
+        db.query_row("SELECT group_concat(sql ORDER BY name) FROM sqlite_schema", [], |row| row.get(0))
+            .unwrap()
+    };
+    assert_eq!(schema(&golden), schema(&rusqlite::Connection::open(rig.path("auditor/auditor.db")).unwrap()));
+    assert_eq!(auditor.rebuild("ann", |_, _| {}).unwrap().lost, 0);
+}
+
+#[test]
+fn a_version_1_signing_key_reads_however_it_was_saved() {
+    let rig = Rig::new(Kind::Sqlite);
+    std::fs::create_dir(rig.path("other")).unwrap();
+    std::fs::write(
+        rig.path("other/signing.key"),
+        format!("\u{feff}keytrail-auditor-key-v1 {}\r\n", "07".repeat(32)),
+    )
+    .unwrap();
+    rig.reopen("dir = 'other'").unwrap();
+    let public = std::fs::read_to_string(rig.path("other/log.pub")).unwrap();
+    assert_eq!(public, include_str!("../golden/auditor-key-v1.pub"));
+}
+
+#[test]
+fn postgres_over_tls_needs_a_certificate_that_we_trust() {
+    let (server, rig) = (Postgres::shared(), Rig::new(Kind::Sqlite));
+    let url = server.fresh_database();
+    assert!(refusal(&rig, &format!("database = '{url}?sslmode=require'")).contains("certificate"));
+
+    let rig = Rig::on(Some(url.clone()), &format!("database_ca = {:?}", server.certificate()), None);
+    rig.give(&short_log().lines);
+    let _connected = rig.look();
+    let sql = "SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) \
+        WHERE application_name = 'keytrail' AND datname = current_database()";
+    assert_eq!(server.run(&url, sql), "t");
+}
+
+#[test]
+fn a_wrong_database_setting_never_shows_its_password() {
+    let (rig, closed) = (Rig::new(Kind::Sqlite), keytrail_testbed::Port::reserve());
+    for database in [
+        &format!("postgres://ann:swordfish@{closed}/trail"),
+        "postgres://ann:swordfish@127.0.0.1:port/trail",
+        "mysql://ann:swordfish@127.0.0.1/trail",
+        "host=127.0.0.1 password=swordfish",
+    ] {
+        let said = refusal(&rig, &format!("database = '{database}'"));
+        assert!(said.contains("auditor.database") && !said.contains("swordfish"), "{said}");
+    }
+}
