@@ -58,6 +58,18 @@ fn no_fault_loses_an_acknowledged_event_or_forks_the_log() {
     assert!(hoped_for.iter().all(|&kind| kinds_seen.contains(kind)), "{kinds_seen:?}");
 }
 
+#[test]
+fn a_quiet_log_gets_a_new_segment_after_a_day() {
+    let signer = Arc::new(Signer::from_seed("kacls.example.com", &[1; 32]).unwrap());
+    let at = |hours| Timestamp::UNIX_EPOCH + SignedDuration::from_hours(hours);
+    let mut log = recovery::open(FakeDisk::new(0, None), signer, &Options::default(), at(0)).unwrap();
+    let segments = [0, 23, 24, 47, 48].map(|hours| {
+        log.checkpoint(at(hours)).unwrap();
+        log.head().segment.first
+    });
+    assert_eq!(segments, [0, 0, 2, 2, 4]);
+}
+
 struct Run {
     disk: FakeDisk,
     signer: Arc<Signer>,

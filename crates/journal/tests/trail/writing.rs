@@ -185,6 +185,25 @@ fn a_file_that_was_cut_short_is_never_written_past() {
     assert!(journal.status().fault.is_some() && journal.close().is_err());
 }
 
+/// Opening a FIFO hangs until somebody reads it, so one in the next segment's place is a disk that hangs.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_disk_that_hangs_refuses_callers_until_it_answers() {
+    let mut folder = Folder::new();
+    folder.options.segment_bytes = 200;
+    let (journal, fifo) = (folder.open(), folder.path.join("00000000000000000001.log.staging"));
+    rustix::fs::mkfifoat(rustix::fs::CWD, &fifo, rustix::fs::Mode::RWXU).unwrap();
+    decide(&journal, 1);
+    eventually("the hang to be noticed", || journal.status().fault);
+    let refusal = journal.commit_blocking(decision(1));
+
+    fs::read(&fifo).unwrap();
+    assert!(refusal.unwrap_err().to_string().contains("has not answered"));
+    eventually("the journal to come back", || journal.commit_blocking(decision(2)).ok().map(drop));
+    journal.close().unwrap();
+    assert!(folder.verify().is_whole());
+}
+
 #[test]
 fn retention_removes_only_what_is_old_and_relayed_and_says_so() {
     let mut folder = Folder::new().fill(60);
