@@ -62,6 +62,7 @@ pub use settings::Settings;
 pub use source::Origin;
 pub use tally::{Dimension, Tally};
 pub use watch::{ControlFeed, Gauges};
+pub use words::{count, grouped};
 
 use crate::store::{Location, Store};
 

@@ -64,7 +64,8 @@ impl ControlFeed {
         );
         let newest = store.get(State::LastEventId)?;
         while self.after < newest {
-            let page = store.rows(&sql, &values![self.after], |row| Ok((row.get(0)?, row.get::<Vec<u8>>(1)?)))?;
+            let page =
+                store.rows(&sql, &values![self.after], |row| Ok((row.get(0)?, row.get::<Vec<u8>>(1)?)))?;
             for (id, line) in &page {
                 self.after = *id;
                 if let Ok(Event { log, body: Body::Control(control), .. }) = Event::parse(line)

@@ -5,7 +5,7 @@ use std::fmt;
 use crate::Period;
 
 /// With a comma between thousands.
-pub(crate) fn grouped(number: u64) -> String {
+pub fn grouped(number: u64) -> String {
     let digits = number.to_string();
     let mut text = String::new();
     for (index, digit) in digits.char_indices() {
@@ -18,7 +18,7 @@ pub(crate) fn grouped(number: u64) -> String {
 }
 
 /// `1 gap` or `2 gaps`.
-pub(crate) fn count(number: u64, noun: &str) -> String {
+pub fn count(number: u64, noun: &str) -> String {
     match (number, noun) {
         (1, "time") => "once".into(),
         (1, _) => format!("1 {noun}"),

@@ -11,7 +11,8 @@ use crate::{Auditor, Case, Period, Triage, TriageState};
 
 /// Verdicts are in no index by finding, so only this many are looked through.
 const MAX_VERDICTS_SEARCHED: u64 = 2000;
-const WITHHELD: &str = "This finding reaches outside the period that may be shown, so its numbers are withheld.";
+const WITHHELD: &str =
+    "This finding reaches outside the period that may be shown, so its numbers are withheld.";
 
 impl Auditor {
     /// Proves a stored event afresh, and checks the proof against the keys that are trusted now.

@@ -18,7 +18,7 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Verify and store the trail as it grows, raise findings and deliver them
+    /// Verify and store the trail as it grows, raise and deliver findings, and serve the console
     Run,
     /// List findings, newest first
     Findings(findings::ListArgs),

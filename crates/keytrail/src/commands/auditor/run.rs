@@ -1,6 +1,9 @@
 //! `keytrail auditor run`.
 
 use std::process::ExitCode;
+use std::sync::Arc;
+
+use keytrail_console::Console;
 
 use super::shared;
 use crate::config::ConfigFile;
@@ -14,10 +17,12 @@ pub(super) fn run(config: &ConfigFile) -> anyhow::Result<ExitCode> {
         process::stop_signal()?
     };
     let config = config.load()?;
-    let running = config.open_auditor()?.start()?;
-    tracing::info!(source = shared::source(&config), "the auditor is running");
+    let auditor = config.open_auditor()?;
+    let running = Arc::new(auditor.start()?);
+    let console = Console::start(auditor, Arc::clone(&running), &config.auditor, config.console_options())?;
+    tracing::info!(source = shared::source(&config), console = console.url(), "the auditor is running");
     runtime.block_on(stop);
-    drop(running);
+    drop((console, running));
     tracing::info!("the auditor has stopped");
     Ok(ExitCode::SUCCESS)
 }

@@ -19,6 +19,16 @@ impl Config {
             self.kafka.clone().map_or_else(|| Origin::Journal(self.journal.dir.clone()), Origin::Kafka);
         Auditor::open(self.auditor.clone(), origin, &self.journal.verifier_keys)
     }
+
+    pub(crate) fn console_options(&self) -> keytrail_console::Options {
+        keytrail_console::Options {
+            operator_keys: self.operator_keys.clone(),
+            // A file that describes no key service names no admin listener.
+            admin_url: self.admin_url().ok(),
+            outbound: self.outbound.clone(),
+            notice: None,
+        }
+    }
 }
 
 pub(super) fn source(config: &Config) -> String {

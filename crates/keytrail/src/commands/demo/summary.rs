@@ -3,32 +3,36 @@
 use std::time::Duration;
 
 use anyhow::ensure;
+use jiff::Timestamp;
 use keytrail_auditor::{Auditor, CaseFilter, Dimension, Filter, Freshness, OutcomeFilter, Period, Report};
 use keytrail_files::printable;
 
 use super::company::{Company, Resource};
 use super::day::STAFF;
+use super::{OPERATOR, history};
 use crate::config::Config;
 use crate::table;
 
-const READER: &str = "demo";
+pub(super) const TOKEN_FILE: &str = "analyst.token";
 
-pub(super) fn print(config: &Config, auditor: &Auditor) -> anyhow::Result<()> {
+/// Only what has really happened since `began` is listed.
+pub(super) fn print(config: &Config, auditor: &Auditor, began: Timestamp) -> anyhow::Result<()> {
     ensure!(
         auditor.catch_up(Freshness::Findings, Duration::from_secs(60), |_| {})?,
         "the auditor did not catch up"
     );
-    let reading = auditor.read(READER, "summary", "all")?;
+    let reading = auditor.read(OPERATOR, "summary", "all")?;
+    let period = Period { start: began, ..Period::default() };
 
     println!("\nDecisions, each on disk before its reply:\n");
-    let totals = reading.totals(Dimension::Person, &Period::default())?;
+    let totals = reading.totals(Dimension::Person, &period)?;
     let row = |(user, tally): (String, keytrail_auditor::Tally)| {
         [user, tally.allowed().to_string(), tally.denied.to_string()]
     };
     table::print(["user", "allowed", "denied"], totals.into_iter().map(row))?;
 
     println!("\nRefusals:\n");
-    let filter = Filter { outcome: Some(OutcomeFilter::Denied), ..Filter::default() };
+    let filter = Filter { period, outcome: Some(OutcomeFilter::Denied), ..Filter::default() };
     let refusals = reading.search(&filter, None, 10)?.events;
     let rows = refusals.iter().filter_map(|stored| {
         let decision = stored.decision()?;
@@ -37,7 +41,7 @@ pub(super) fn print(config: &Config, auditor: &Auditor) -> anyhow::Result<()> {
     table::print(["user", "method", "cause"], rows)?;
 
     println!("\nFindings:\n");
-    for case in reading.cases(&CaseFilter::default(), 0, 10)? {
+    for case in reading.cases(&CaseFilter { period, ..CaseFilter::default() }, 0, 10)? {
         println!(
             "{} ({}): {}",
             case.finding.title,
@@ -47,8 +51,9 @@ pub(super) fn print(config: &Config, auditor: &Auditor) -> anyhow::Result<()> {
     }
 
     let report = config.dir.join("report.html");
-    auditor.report_to_file(READER, &Report::default(), &report)?;
+    auditor.report_to_file(OPERATOR, &Report::default(), &report)?;
     println!("\nThe report: {}", report.display());
+    println!("Its earlier days, like what is usual above, come from the made-up log {}.", history::LABEL);
     println!("\nVerify the trail with nothing but the public key:\n");
     let (keys, journal) =
         (quoted(config.journal.verifier_keys.display()), quoted(config.journal.dir.display()));
@@ -56,7 +61,7 @@ pub(super) fn print(config: &Config, auditor: &Auditor) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub(super) fn invite(company: &Company, file: &Resource, config: &Config) {
+pub(super) fn invite(company: &Company, file: &Resource, config: &Config, link: &str) {
     println!("\nUnwrap a key yourself, within the hour:\n");
     let body = quoted(company.unwrap_request(STAFF[0], file));
     println!("  curl -s {} -H 'Content-Type: application/json' -d {body}", company.url.method("unwrap"));
@@ -67,6 +72,7 @@ pub(super) fn invite(company: &Company, file: &Resource, config: &Config) {
         quoted(config.dir.join("keytrail.toml").display()),
         STAFF[0]
     );
+    println!("\nOpen the console. This link signs you in, as does the token in {TOKEN_FILE}:\n\n  {link}");
     eprintln!("\nThe demo runs until you press Ctrl-C.");
 }
 

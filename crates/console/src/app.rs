@@ -1,0 +1,97 @@
+//! What all requests share.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use keytrail_access::operator::OperatorKeys;
+use keytrail_auditor::{Auditor, Running, Settings};
+use keytrail_http::Client;
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+use url::Url;
+
+use crate::Options;
+use crate::controls::{AdminLink, Standing};
+use crate::failure::{Failure, Result};
+use crate::probes::Probes;
+use crate::refusals::Refusals;
+use crate::sessions::Sessions;
+
+/// Each holds a thread and a connection to the store.
+const MAX_WORKERS: usize = 8;
+/// Each is held in memory until it has been sent.
+const MAX_DOWNLOADS: usize = 3;
+const MAX_KEY_LIST_BYTES: usize = 1 << 20;
+
+pub(crate) struct App {
+    pub(crate) auditor: Auditor,
+    pub(crate) running: Arc<Running>,
+    pub(crate) standing: Standing,
+    pub(crate) admin: Option<AdminLink>,
+    pub(crate) sessions: Sessions,
+    pub(crate) refusals: Refusals,
+    pub(crate) probes: Probes,
+    pub(crate) workers: Arc<Semaphore>,
+    pub(crate) downloads: Arc<Semaphore>,
+    pub(crate) notice: Option<String>,
+    proxies: Vec<IpNet>,
+    operator_keys: PathBuf,
+}
+
+impl App {
+    pub(crate) fn new(
+        auditor: Auditor,
+        running: Arc<Running>,
+        settings: &Settings,
+        options: Options,
+        port: u16,
+        runtime: Handle,
+    ) -> Result<Self, String> {
+        let network = |text: &String| {
+            let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+            network.map_err(|_| {
+                format!("auditor.proxies: {text:?} is not an address or a range like 192.0.2.0/24")
+            })
+        };
+        let configured = settings.admin_url.as_deref().map(Url::parse).transpose();
+        let configured = configured.map_err(|error| {
+            format!("auditor.admin_url: {error}; write it like https://node1.example.com:9443")
+        })?;
+        let link = |url: Url| {
+            Client::check(&url).map_err(|error| format!("auditor.admin_url: {error}"))?;
+            let client = Client::new(&options.outbound).map_err(|error| format!("[outbound]: {error}"))?;
+            Ok::<_, String>(AdminLink::new(url, client, runtime))
+        };
+        Ok(Self {
+            admin: configured.or(options.admin_url).map(link).transpose()?,
+            proxies: settings.proxies.iter().map(network).collect::<Result<_, _>>()?,
+            standing: Standing::new(auditor.control_feed()),
+            sessions: Sessions::new(port),
+            refusals: Refusals::default(),
+            probes: Probes::default(),
+            workers: Arc::new(Semaphore::new(MAX_WORKERS)),
+            downloads: Arc::new(Semaphore::new(MAX_DOWNLOADS)),
+            notice: options.notice,
+            operator_keys: options.operator_keys,
+            auditor,
+            running,
+        })
+    }
+
+    pub(crate) fn is_proxy(&self, ip: IpAddr) -> bool {
+        self.proxies.iter().any(|network| network.contains(&ip))
+    }
+
+    /// Read afresh, so that a key that is taken out of the file stops working at once.
+    pub(crate) fn operator_keys(&self) -> Result<OperatorKeys> {
+        let text = keytrail_files::read_text(&self.operator_keys, MAX_KEY_LIST_BYTES);
+        text.ok().and_then(|text| text.parse().ok()).ok_or_else(|| {
+            Failure::unavailable(
+                "the auditor cannot read the keys that check tokens; copy the key service's operators.pub to \
+                 the path that `operator_keys` names",
+            )
+        })
+    }
+}
