@@ -13,6 +13,8 @@ use crate::refusal::{Refusal, require};
 /// An order that has ended is remembered until it is this old, so that a cap on orders can count it.
 const RECENT: SignedDuration = SignedDuration::from_hours(1);
 
+const MAX_CONTROLS: usize = 100_000;
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Controls(BTreeMap<ControlAction, BTreeMap<String, Standing>>);
 
@@ -48,6 +50,18 @@ impl Controls {
         }
         let imposed = std::mem::take(&mut standing.imposed);
         standing.imposed = imposed.into_iter().filter(|(_, it)| standing.remembers(it, now)).collect();
+    }
+
+    /// Whether a new order may be taken. What is needed to get out of trouble always is.
+    pub fn has_room_for(&self, action: &ControlAction, target: &str, now: Timestamp) -> bool {
+        let (kind, lifts) = kind_of(action);
+        let is_in_force = self.against(&kind, target, now).next().is_some();
+        let is_urgent = if lifts {
+            is_in_force
+        } else {
+            !is_in_force && matches!(kind, ControlAction::Lockdown | ControlAction::RevokeToken)
+        };
+        is_urgent || self.all(now).count() < MAX_CONTROLS
     }
 
     /// The time to give a new order: after all that this node knows about the target, whatever the clocks say.

@@ -65,16 +65,23 @@ impl Trust {
             Caller::Peer { url, .. } => decision.peer = Some(url.clone()),
             Caller::User(user) => {
                 let idp = &self.settings.idps[user.idp];
-                // The guests' IdP can name anybody, so its word counts only where Google says "guest" too.
-                if idp.guests && !decision.is_guest() {
+                // The guests' IdP can name anybody, so its word counts only where Google names the same guest.
+                if idp.guests && !(decision.is_guest() && decision.email.as_ref() == Some(&user.email)) {
                     sign_in::claim(decision, &idp.issuer, &user.email);
                     lifetime.check(now)?;
-                    let cause = if decision.operation.is_privileged() {
-                        Cause::NotAdmin
-                    } else {
-                        Cause::GuestNotPermitted
-                    };
-                    return Err(Refusal::new(cause, "is from the IdP for guests, which serves guests only"));
+                    return Err(match decision.is_guest() {
+                        true => Refusal::new(
+                            Cause::UserMismatch,
+                            "names another user than the authorization token",
+                        ),
+                        false if decision.operation.is_privileged() => {
+                            Refusal::new(Cause::NotAdmin, "is a guest's")
+                        }
+                        false => Refusal::new(
+                            Cause::GuestNotPermitted,
+                            "is from the IdP for guests, which serves guests only",
+                        ),
+                    });
                 }
                 decision.authorized_email =
                     decision.email.replace(user.email.clone()).filter(|it| *it != user.email);

@@ -10,14 +10,18 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use biscuit_auth::builder::{Term, fact, string};
+use biscuit_auth::format::schema::{self, op::Content, op_binary::Kind};
 use biscuit_auth::macros::{authorizer, biscuit, block_merge};
-use biscuit_auth::{Algorithm, AuthorizerBuilder, AuthorizerLimits, Biscuit, BlockBuilder, KeyPair};
+use biscuit_auth::{
+    Algorithm, Authorizer, AuthorizerBuilder, AuthorizerLimits, Biscuit, BlockBuilder, KeyPair,
+};
 use biscuit_auth::{PrivateKey, PublicKey, UnverifiedBiscuit};
 use jiff::Timestamp;
 use ring::digest::{SHA256, digest};
 use zeroize::Zeroizing;
 
 const MAX_TOKEN_BYTES: usize = 8 * 1024;
+const MAX_FACTS: usize = 64;
 const MAX_NAME_BYTES: usize = 128;
 const LIMITS: AuthorizerLimits =
     AuthorizerLimits { max_facts: 200, max_iterations: 10, max_time: Duration::from_secs(2) };
@@ -206,6 +210,7 @@ impl OperatorKeys {
             self.0.iter().find_map(|key| unverified.clone().verify(key).ok()).ok_or(TokenError::Foreign)?;
         let read = || {
             let mut world = AuthorizerBuilder::new().set_limits(LIMITS).build(&token).ok()?;
+            is_simple(&world).then_some(())?;
             // `query` sees the first block only; `query_all` the holder's too, which can only shorten.
             let (name, role): (String, String) = world
                 .query_exactly_one("is($name, $role) <- keytrail(1), operator($name), role($role)")
@@ -313,6 +318,26 @@ impl Operator {
             .map(drop)
             .map_err(|_| TokenError::Narrowed)
     }
+}
+
+/// Whether the token's Datalog is sure to be quick. Its holder can add any, and the library checks its limits
+/// only between steps, one of which can take for ever. So there are no rules, joins, loops or patterns.
+fn is_simple(world: &Authorizer) -> bool {
+    fn is_quick(op: &schema::Op) -> bool {
+        match &op.content {
+            Some(Content::Closure(closure)) => closure.params.is_empty() && closure.ops.iter().all(is_quick),
+            Some(Content::Binary(binary)) => ![Kind::Regex, Kind::Add].map(i32::from).contains(&binary.kind),
+            _ => true,
+        }
+    }
+    let Ok(snapshot) = world.snapshot() else { return false };
+    let blocks = snapshot.world.blocks;
+    let mut queries = blocks.iter().flat_map(|block| &block.checks).flat_map(|check| &check.queries);
+    blocks.iter().all(|block| block.rules.is_empty())
+        && blocks.iter().map(|block| block.facts.len()).sum::<usize>() <= MAX_FACTS
+        && queries.all(|query| {
+            query.body.len() <= 1 && query.expressions.iter().flat_map(|it| &it.ops).all(is_quick)
+        })
 }
 
 fn unverified(token: &str) -> Result<UnverifiedBiscuit, TokenError> {

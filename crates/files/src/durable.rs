@@ -2,7 +2,7 @@
 
 use std::fs::{DirBuilder, File, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use tempfile::NamedTempFile;
@@ -38,6 +38,19 @@ pub fn create_new(path: &Path, bytes: &[u8], visibility: Visibility) -> io::Resu
 /// Writes a file so that a reader, or a crash, finds the old content or the new and never a mix.
 pub fn replace(path: &Path, bytes: &[u8], visibility: Visibility) -> io::Result<()> {
     stage(path, bytes, visibility)?.persist(path)?;
+    sync_dir(parent(path))
+}
+
+/// [`replace`] for a file that exists, and must stay readable by the same accounts even if root rewrites it.
+pub fn replace_like(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let (old, new) = (path.metadata()?, stage(path, bytes, Visibility::Owner)?);
+    let made = new.as_file().metadata()?;
+    if (made.uid(), made.gid()) != (old.uid(), old.gid()) {
+        std::os::unix::fs::fchown(&new, Some(old.uid()), Some(old.gid()))?;
+    }
+    new.as_file().set_permissions(old.permissions())?;
+    new.as_file().sync_all()?;
+    new.persist(path)?;
     sync_dir(parent(path))
 }
 
@@ -87,6 +100,9 @@ mod tests {
         replace(&path, b"three", Visibility::Owner).unwrap();
         assert_eq!(std::fs::read(&path).unwrap(), b"three");
         assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+        std::fs::set_permissions(&path, Permissions::from_mode(0o640)).unwrap();
+        replace_like(&path, b"four").unwrap();
+        assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o640);
         assert_eq!(std::fs::read_dir(parent(&path)).unwrap().count(), 1);
     }
 }

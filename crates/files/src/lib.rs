@@ -4,6 +4,6 @@ mod durable;
 mod setting;
 mod text;
 
-pub use durable::{Visibility, create_dir, create_new, replace, sync_dir};
+pub use durable::{Visibility, create_dir, create_new, replace, replace_like, sync_dir};
 pub use setting::{Secret, SecretError, Span};
 pub use text::{Line, Lines, ReadError, decode, printable, read_text};

@@ -2,6 +2,7 @@
 
 mod body;
 mod client;
+mod fair;
 mod listener;
 mod tls;
 

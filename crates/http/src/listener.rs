@@ -16,11 +16,12 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
+use crate::fair::Budget;
 use crate::tls::Certificate;
 
 const MAX_HEADER_BYTES: usize = 32 * 1024;
@@ -68,8 +69,7 @@ struct Shared<H> {
     http: auto::Builder<TokioExecutor>,
     acceptor: Option<TlsAcceptor>,
     takes_plain: bool,
-    places: Arc<Semaphore>,
-    crowded_below: usize,
+    places: Arc<Budget>,
 }
 
 impl Listener {
@@ -103,9 +103,8 @@ impl Listener {
         http.http1().max_buf_size(MAX_HEADER_BYTES);
         http.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADER_BYTES as u32);
         http.http2().initial_stream_window_size(128 * 1024).initial_connection_window_size(256 * 1024);
-        let (places, crowded_below) =
-            (Arc::new(Semaphore::new(max_connections as usize)), max_connections as usize / 10 + 1);
-        let shared = Arc::new(Shared { handler, http, acceptor, takes_plain, places, crowded_below });
+        let (places, connections) = (Budget::new(max_connections as usize), TaskTracker::new());
+        let shared = Arc::new(Shared { handler, http, acceptor, takes_plain, places });
 
         while let Some(accepted) = stop.run_until_cancelled(socket.accept()).await {
             let (stream, from) = match accepted {
@@ -117,20 +116,22 @@ impl Listener {
                     continue;
                 }
             };
-            let Ok(place) = Arc::clone(&shared.places).try_acquire_owned() else {
+            let from = from.ip().to_canonical();
+            let Some(place) = shared.places.take(from, 1) else {
                 turn_away(stream, shared.acceptor.is_none());
                 continue;
             };
             // A token of its own, so that connections share no lock.
             let (shared, stop) = (Arc::clone(&shared), stop.child_token());
-            tokio::spawn(async move {
-                shared.connect(stream, from.ip().to_canonical(), stop).await;
+            connections.spawn(async move {
+                shared.connect(stream, from, stop).await;
                 drop(place);
             });
         }
         drop(socket);
         // Each connection bounds its own drain.
-        let _ = shared.places.acquire_many(max_connections).await;
+        connections.close();
+        connections.wait().await;
     }
 }
 
@@ -230,7 +231,7 @@ where
     }
 
     fn is_crowded(&self) -> bool {
-        self.places.available_permits() < self.crowded_below
+        self.places.is_tight()
     }
 }
 

@@ -14,7 +14,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::{oneshot, watch};
 
 use crate::disk::Folder;
-use crate::note::Signer;
+use crate::note::{Signer, Verifier};
 use crate::reader::Reader;
 use crate::recovery::{self, OpenError};
 use crate::writer;
@@ -81,6 +81,8 @@ pub struct Options {
     pub retention: Option<Duration>,
     /// How far the relay got last time. A journal that is shorter has been rolled back, and does not open.
     pub relayed: Option<Position>,
+    /// Keys that signed this log before the one that it is opened with.
+    pub former_keys: Vec<Verifier>,
     /// The size at which a segment is sealed.
     pub segment_bytes: u64,
     /// The time between checkpoints when nothing happens.
@@ -89,7 +91,13 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { retention: None, relayed: None, segment_bytes: 8 << 20, heartbeat: Duration::from_secs(60) }
+        Self {
+            retention: None,
+            relayed: None,
+            former_keys: Vec::new(),
+            segment_bytes: 8 << 20,
+            heartbeat: Duration::from_secs(60),
+        }
     }
 }
 
@@ -139,6 +147,7 @@ pub(crate) struct State {
     pub(crate) writing_since: Option<Instant>,
     pub(crate) active_segment: u64,
     pub(crate) closing: bool,
+    pub(crate) new_signer: Option<Arc<Signer>>,
     pub(crate) syncs: u64,
     pub(crate) time_syncing: Duration,
 }
@@ -210,6 +219,11 @@ impl Journal {
         if let Err(error) = self.shared.enqueue(event.into(), None) {
             tracing::warn!(%error, "an event about the service was not recorded");
         }
+    }
+
+    /// Later checkpoints are signed with this key.
+    pub fn set_signer(&self, signer: Arc<Signer>) {
+        self.shared.state.lock().new_signer = Some(signer);
     }
 
     pub fn status(&self) -> Status {

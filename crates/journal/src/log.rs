@@ -22,7 +22,7 @@ const CLOCK_JITTER: SignedDuration = SignedDuration::from_secs(1);
 
 pub(crate) struct Log<D> {
     disk: D,
-    signer: Arc<Signer>,
+    pub(crate) signer: Arc<Signer>,
     segment_bytes: u64,
     head: Head,
     /// Counted in `head`, but not known to be durable.

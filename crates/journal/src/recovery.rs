@@ -17,7 +17,7 @@ use crate::checkpoint::SignedCheckpoint;
 use crate::disk::{Disk, STAGING_SUFFIX};
 use crate::handle::Options;
 use crate::log::{Head, Log};
-use crate::note::Signer;
+use crate::note::{Signer, Verifier};
 use crate::segment::{self, FORMAT_VERSION, Frame, Segment};
 use crate::tree::{Link, Tree, leaf_hash, sha256};
 
@@ -51,7 +51,8 @@ pub(crate) fn open<D: Disk>(
         Some(newest) => (newest, disk.read(&newest.name())?),
         None => (Segment::plain(0), create(&mut disk, &signer)?),
     };
-    let scan = scan(segment, &text, &signer, now)?;
+    let trusted = [&options.former_keys[..], &[signer.verifier().clone()]].concat();
+    let scan = scan(segment, &text, &trusted, now)?;
     let size = scan.head.tree.size();
     if let Some(relayed) = options.relayed.as_ref().filter(|it| it.log == scan.head.name && it.next > size) {
         let relayed = relayed.next;
@@ -115,7 +116,7 @@ struct Scan {
     stopped: bool,
 }
 
-fn scan(segment: Segment, text: &[u8], signer: &Signer, now: Timestamp) -> Result<Scan, OpenError> {
+fn scan(segment: Segment, text: &[u8], trusted: &[Verifier], now: Timestamp) -> Result<Scan, OpenError> {
     let damaged = |what: String| OpenError::Damaged(format!("in {}, {what}", segment.name()));
     let name = match segment::read_header(text) {
         Some((FORMAT_VERSION, name)) => name.to_owned(),
@@ -143,7 +144,7 @@ fn scan(segment: Segment, text: &[u8], signer: &Signer, now: Timestamp) -> Resul
         segment_since: now,
         uncovered: 0,
     };
-    let stopped = replay(&mut head, &text[..end], signer).map_err(damaged)?;
+    let stopped = replay(&mut head, &text[..end], trusted).map_err(damaged)?;
     if head.tree.size() != next {
         return Err(damaged(format!("the events end at {}, not at {next}", head.tree.size())));
     }
@@ -152,10 +153,10 @@ fn scan(segment: Segment, text: &[u8], signer: &Signer, now: Timestamp) -> Resul
 
 /// Rebuilds the tree and holds it to the last checkpoint, so that an edit with mended checksums is not signed.
 /// Returns whether the log was stopped cleanly.
-fn replay(head: &mut Head, text: &[u8], signer: &Signer) -> Result<bool, String> {
+fn replay(head: &mut Head, text: &[u8], trusted: &[Verifier]) -> Result<bool, String> {
     let open = |line: &[u8], seq: u64| {
         let event = Event::parse(line).map_err(|error| format!("checkpoint {seq} is unreadable: {error}"))?;
-        SignedCheckpoint::open_event(&event, std::slice::from_ref(signer.verifier()))
+        SignedCheckpoint::open_event(&event, trusted)
             .map(|(_, tree)| tree)
             .map_err(|error| format!("checkpoint {seq} does not fit this keyring: {error}"))
     };

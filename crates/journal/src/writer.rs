@@ -88,7 +88,13 @@ impl Writer<'_> {
         change: impl FnOnce(&mut Log<Folder>, Timestamp) -> io::Result<T>,
     ) -> io::Result<T> {
         let started = Instant::now();
-        self.shared.state.lock().writing_since = Some(started);
+        {
+            let mut state = self.shared.state.lock();
+            state.writing_since = Some(started);
+            if let Some(signer) = state.new_signer.take() {
+                self.log.signer = signer;
+            }
+        }
         let result = change(&mut self.log, Timestamp::now());
 
         let (head, mut state) = (self.log.head(), self.shared.state.lock());

@@ -94,6 +94,9 @@ pub(crate) struct Key {
     pub(crate) created: Timestamp,
     pub(crate) since: Timestamp,
     pub(crate) fingerprint: String,
+    /// A checkpoint key's public half, which old trails need even when the secret is gone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) verifier: Option<String>,
     /// PKCS#8 for a token key, 32 random bytes for the others, and empty once destroyed.
     #[serde(with = "as_base64")]
     pub(crate) secret: SecretBytes,
@@ -102,10 +105,6 @@ pub(crate) struct Key {
 impl Key {
     fn is_accepted(&self) -> bool {
         matches!(self.state, State::Staged | State::Active | State::Retired)
-    }
-
-    fn seed(&self) -> Option<&[u8; 32]> {
-        self.secret[..].try_into().ok()
     }
 }
 
@@ -120,6 +119,8 @@ pub(crate) struct Content {
 
 pub struct Keyring {
     pub(crate) content: Content,
+    /// The file that it came from.
+    pub(crate) sealed: String,
     /// Indexes into the keys, in the order of [`Purpose::ALL`].
     active: Vec<usize>,
     token_key: RsaKeyPair,
@@ -127,13 +128,13 @@ pub struct Keyring {
 
 impl Keyring {
     /// `None` unless each purpose has an active key.
-    pub(crate) fn new(content: Content) -> Option<Self> {
+    pub(crate) fn new(content: Content, sealed: String) -> Option<Self> {
         let find = |&purpose| {
             content.keys.iter().position(|key| (key.purpose, key.state) == (purpose, State::Active))
         };
         let active: Vec<_> = Purpose::ALL.iter().map(find).collect::<Option<_>>()?;
         let token_key = RsaKeyPair::from_pkcs8(&content.keys[active[Purpose::Token as usize]].secret).ok()?;
-        Some(Self { content, active, token_key })
+        Some(Self { content, sealed, active, token_key })
     }
 
     pub fn keys(&self) -> impl Iterator<Item = KeyInfo> {
@@ -166,14 +167,12 @@ impl Keyring {
     }
 
     pub fn checkpoint_signer(&self) -> Option<Signer> {
-        self.signer(self.active_key(Purpose::Checkpoint))
+        signer(&self.content.name, &self.active_key(Purpose::Checkpoint).secret)
     }
 
-    /// The public halves of the checkpoint keys that are accepted.
+    /// The public halves of all the checkpoint keys that there have been.
     pub fn checkpoint_verifiers(&self) -> Vec<Verifier> {
-        self.accepted(Purpose::Checkpoint)
-            .filter_map(|key| Some(self.signer(key)?.verifier().clone()))
-            .collect()
+        self.content.keys.iter().filter_map(|key| key.verifier.as_ref()?.parse().ok()).collect()
     }
 
     /// The RS256 signature of `message` under the active token key.
@@ -228,10 +227,10 @@ impl Keyring {
     fn accepted(&self, purpose: Purpose) -> impl Iterator<Item = &Key> {
         self.content.keys.iter().filter(move |key| key.purpose == purpose && key.is_accepted())
     }
+}
 
-    fn signer(&self, key: &Key) -> Option<Signer> {
-        Signer::from_seed(&self.content.name, key.seed()?).ok()
-    }
+pub(crate) fn signer(name: &str, seed: &[u8]) -> Option<Signer> {
+    Signer::from_seed(name, seed.try_into().ok()?).ok()
 }
 
 fn mac_key(key: &Key) -> hmac::Key {

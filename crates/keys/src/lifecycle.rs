@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use keytrail_event::KeysChanged;
 use ring::digest::{Context, SHA256};
 
-use crate::keyring::{Content, Key, Purpose, State};
+use crate::keyring::{Content, Key, Purpose, State, signer};
 use crate::seal::{self, SecretBytes};
 
 #[derive(Clone, Debug)]
@@ -55,7 +55,7 @@ pub(crate) struct Author<'a> {
 
 impl Content {
     pub(crate) fn generate(name: &str, now: Timestamp) -> Result<Self, ChangeError> {
-        let keys = Purpose::ALL.iter().map(|&purpose| new_key(purpose, State::Active, now));
+        let keys = Purpose::ALL.iter().map(|&purpose| new_key(name, purpose, State::Active, now));
         Ok(Self { name: name.to_owned(), keys: keys.collect::<Result<_, _>>()?, history: Vec::new() })
     }
 
@@ -70,7 +70,7 @@ impl Content {
                 if let Some(index) = self.find_in(purpose, State::Staged) {
                     return Err(ChangeError::AlreadyStaged(self.keys[index].id.clone()));
                 }
-                self.keys.push(new_key(purpose, State::Staged, by.now)?);
+                self.keys.push(new_key(&self.name, purpose, State::Staged, by.now)?);
                 self.set(self.keys.len() - 1, State::Staged, "staged", by);
             }
             &Change::Activate(purpose) => {
@@ -141,16 +141,29 @@ impl Content {
     }
 }
 
-fn new_key(purpose: Purpose, state: State, now: Timestamp) -> Result<Key, ChangeError> {
+fn new_key(name: &str, purpose: Purpose, state: State, now: Timestamp) -> Result<Key, ChangeError> {
     let generate = || {
-        let secret = match purpose {
+        let secret: SecretBytes = match purpose {
             Purpose::Token => {
                 KeyPair::generate(KeySize::Rsa2048).ok()?.as_der().ok()?.as_ref().to_vec().into()
             }
             _ => seal::random(32).ok()?,
         };
         let id = hex::encode(seal::random(8).ok()?);
-        Some(Key { id, purpose, state, created: now, since: now, fingerprint: fingerprint(&secret), secret })
+        let verifier = match purpose {
+            Purpose::Checkpoint => Some(signer(name, &secret)?.verifier().to_string()),
+            _ => None,
+        };
+        Some(Key {
+            verifier,
+            id,
+            purpose,
+            state,
+            created: now,
+            since: now,
+            fingerprint: fingerprint(&secret),
+            secret,
+        })
     };
     generate().ok_or(ChangeError::Generation)
 }

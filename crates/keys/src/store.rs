@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use keytrail_files::{ReadError, Span, Visibility};
 use serde::Deserialize;
 
 use crate::envelope::Envelope;
-use crate::keyring::{Content, Keyring};
+use crate::keyring::{Content, Keyring, Purpose};
 use crate::lifecycle::{Author, Change, ChangeError};
 use crate::root::{Root, RootError};
 
@@ -43,6 +42,17 @@ impl Default for Settings {
 pub struct KeyringError {
     path: PathBuf,
     problem: Problem,
+}
+
+impl KeyringError {
+    /// Whether the same file could open later. A wrong PIN is not tried again, as that would lock the HSM.
+    pub fn may_pass(&self) -> bool {
+        matches!(
+            self.problem,
+            Problem::Read(ReadError::Io { .. })
+                | Problem::Root(RootError::Hsm(_) | RootError::Unavailable(_))
+        )
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -86,24 +96,27 @@ impl Settings {
     pub fn create(&self, name: &str) -> Result<Keyring, KeyringError> {
         self.named(|| {
             let content = Content::generate(name, Timestamp::now())?;
-            let (text, keyring) = seal_and_reopen(&Envelope::new(&self.root)?, &content, &self.root)?;
-            keytrail_files::create_new(&self.keyring, text.as_bytes(), Visibility::Owner)?;
+            let keyring = seal_and_reopen(&Envelope::new(&self.root)?, &content, &self.root)?;
+            keytrail_files::create_new(&self.keyring, keyring.sealed.as_bytes(), Visibility::Owner)?;
             Ok(keyring)
         })
     }
 
     pub fn load(&self) -> Result<Keyring, KeyringError> {
-        self.named(|| Keyring::new(self.open()?.1).ok_or(Problem::Damaged))
+        self.named(|| open_keyring(self.read()?, &self.root))
     }
 
     /// Writes a copy, still sealed, to a file that must not exist. It is opened before it is written.
     pub fn back_up(&self, to: &Path) -> Result<Keyring, KeyringError> {
-        let (text, keyring) = self.named(|| {
-            let (envelope, content) = self.open()?;
-            seal_and_reopen(&envelope, &content, &self.root)
-        })?;
-        let written = keytrail_files::create_new(to, text.as_bytes(), Visibility::Owner);
+        let keyring = self.load()?;
+        let written = keytrail_files::create_new(to, keyring.sealed.as_bytes(), Visibility::Owner);
         written.map(|()| keyring).map_err(|error| KeyringError { path: to.to_owned(), problem: error.into() })
+    }
+
+    /// Writes a loaded keyring, still sealed, beside the configured one.
+    pub fn rescue(&self, ring: &Keyring) -> io::Result<PathBuf> {
+        let path = self.keyring.with_extension(format!("rescued-{}.json", ring.active_id(Purpose::Wrapping)));
+        keytrail_files::replace(&path, ring.sealed.as_bytes(), Visibility::Owner).map(|()| path)
     }
 
     pub fn change(&self, change: &Change, operator: &str) -> Result<Keyring, KeyringError> {
@@ -147,25 +160,20 @@ impl Settings {
             let folder = File::open(path.parent().unwrap_or(&path))?;
             folder.try_lock().map_err(|_| Problem::Busy)?;
 
-            let (mut envelope, mut content) = self.open()?;
+            let (mut envelope, mut content) = Envelope::open(&self.read()?, &self.root)?;
             edit(&mut envelope, &mut content, Author { operator, now: Timestamp::now() })?;
-            let (text, keyring) = seal_and_reopen(&envelope, &content, must_open_with)?;
-            let before = fs::metadata(&path)?;
-            keytrail_files::replace(&path, text.as_bytes(), Visibility::Owner)?;
-            // After `sudo keytrail keys …`, the service's own account must still be able to read it.
-            if fs::metadata(&path)?.uid() != before.uid() {
-                std::os::unix::fs::chown(&path, Some(before.uid()), Some(before.gid()))?;
-            }
+            let keyring = seal_and_reopen(&envelope, &content, must_open_with)?;
+            keytrail_files::replace_like(&path, keyring.sealed.as_bytes())?;
             Ok(keyring)
         })
     }
 
-    fn open(&self) -> Result<(Envelope, Content), Problem> {
+    fn read(&self) -> Result<String, Problem> {
         match keytrail_files::read_text(&self.keyring, MAX_KEYRING_BYTES) {
             Err(ReadError::Io { error, .. }) if error.kind() == io::ErrorKind::NotFound => {
                 Err(Problem::Missing)
             }
-            text => Envelope::open(&text?, &self.root),
+            text => Ok(text?.to_string()),
         }
     }
 
@@ -175,12 +183,10 @@ impl Settings {
 }
 
 /// Nothing is written that has not been opened again.
-fn seal_and_reopen(
-    envelope: &Envelope,
-    content: &Content,
-    root: &Root,
-) -> Result<(String, Keyring), Problem> {
-    let text = envelope.seal(content).ok_or(ChangeError::Generation)?;
-    let keyring = Keyring::new(Envelope::open(&text, root)?.1).ok_or(Problem::Damaged)?;
-    Ok((text, keyring))
+fn seal_and_reopen(envelope: &Envelope, content: &Content, root: &Root) -> Result<Keyring, Problem> {
+    open_keyring(envelope.seal(content).ok_or(ChangeError::Generation)?, root)
+}
+
+fn open_keyring(sealed: String, root: &Root) -> Result<Keyring, Problem> {
+    Keyring::new(Envelope::open(&sealed, root)?.1, sealed).ok_or(Problem::Damaged)
 }

@@ -114,6 +114,7 @@ fn settings(config: &Config) -> anyhow::Result<Settings> {
 fn open_journal(config: &Config, ring: &Keyring) -> anyhow::Result<Arc<Journal>> {
     let dir = &config.journal.dir;
     let mut options = Options::default();
+    options.former_keys = ring.checkpoint_verifiers();
     options.retention = config.journal.retention.map(|span| span.0);
     if let Some(kafka) = &config.kafka {
         options.relayed = keytrail_kafka::relayed_position(dir, kafka)?;

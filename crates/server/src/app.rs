@@ -67,6 +67,7 @@ pub(crate) struct Lanes {
     pub(crate) rsa: Lane,
     /// The threads that RSA may use at once.
     pub(crate) rsa_threads: Semaphore,
+    pub(crate) orders: tokio::sync::Mutex<()>,
 }
 
 pub(crate) struct Lane(Semaphore);
@@ -85,6 +86,7 @@ impl App {
             key_set: slow_lane(),
             peer: slow_lane(),
             rsa: slow_lane(),
+            orders: Default::default(),
             rsa_threads: Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)),
         };
         keys.install_in(&live.trust);

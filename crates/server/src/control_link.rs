@@ -22,7 +22,7 @@ impl ControlLink {
         }
         let control: Control = serde_json::from_str(json).ok()?;
         let (id, durable) = (control.id.clone(), app.journal.status().durable);
-        if app.state.apply(control, &app.journal) {
+        if app.state.apply(control, |news| app.journal.note(news.clone())) {
             // Catching up must not outrun the journal's queue.
             app.journal.wait_beyond(durable, Duration::from_secs(1));
         }

@@ -17,7 +17,8 @@ const MAX_LISTED_GROUPS: usize = 24;
 
 pub(crate) struct Floods {
     strangers: [Mutex<Bucket>; 2],
-    users: Mutex<HashMap<String, Bucket>>,
+    /// By [`Allowance`].
+    users: [Mutex<HashMap<String, Bucket>>; 3],
     refusals: Mutex<Tally>,
     public: Mutex<Tally>,
 }
@@ -30,10 +31,30 @@ pub(crate) enum Stranger {
     WithSignedToken,
 }
 
+/// What one verified person has.
+#[derive(Clone, Copy)]
+pub(crate) enum Allowance {
+    Requests,
+    /// Events of their own for refusals. It is small, so that blocking somebody also stops their events.
+    Refusals,
+    AdminCalls,
+}
+
+impl Allowance {
+    /// The rate a second, and the burst.
+    fn size(self, limits: &Limits) -> (f64, u32) {
+        match self {
+            Self::Requests => (limits.user_rate.into(), limits.user_burst),
+            Self::Refusals => (5.0, 5000),
+            Self::AdminCalls => (10.0, 1000),
+        }
+    }
+}
+
 impl Floods {
     pub(crate) fn new() -> Self {
         let strangers = [Bucket::new(), Bucket::new()].map(Mutex::new);
-        Self { strangers, users: Mutex::default(), refusals: Mutex::default(), public: Mutex::default() }
+        Self { strangers, users: Default::default(), refusals: Mutex::default(), public: Mutex::default() }
     }
 
     /// Whether this refusal may have an event of its own.
@@ -45,10 +66,10 @@ impl Floods {
         )
     }
 
-    pub(crate) fn admit_user(&self, who: &str, limits: &Limits) -> bool {
-        let take =
-            |bucket: &mut Bucket| bucket.take(limits.user_rate.into(), limits.user_burst, Instant::now());
-        let mut users = self.users.lock();
+    pub(crate) fn admit(&self, allowance: Allowance, who: &str, limits: &Limits) -> bool {
+        let (per_second, burst) = allowance.size(limits);
+        let take = |bucket: &mut Bucket| bucket.take(per_second, burst, Instant::now());
+        let mut users = self.users[allowance as usize].lock();
         if let Some(bucket) = users.get_mut(who) {
             return take(bucket);
         }
@@ -57,10 +78,12 @@ impl Floods {
         take(users.entry(who.to_owned()).or_insert_with(Bucket::new))
     }
 
-    /// Forgets the users whose allowance is whole again.
+    /// Forgets the people whose allowance is whole again.
     pub(crate) fn forget_rested(&self, limits: &Limits) {
-        let now = Instant::now();
-        self.users.lock().retain(|_, bucket| bucket.used_at(limits.user_rate.into(), now) > 0.0);
+        for allowance in [Allowance::Requests, Allowance::Refusals, Allowance::AdminCalls] {
+            let (now, (per_second, _)) = (Instant::now(), allowance.size(limits));
+            self.users[allowance as usize].lock().retain(|_, bucket| bucket.used_at(per_second, now) > 0.0);
+        }
     }
 
     pub(crate) fn count_refusal(&self, client_ip: Option<IpAddr>, email: Option<String>, cause: &Cause) {

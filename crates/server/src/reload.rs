@@ -3,6 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use keytrail_event::{Body, ConfigChanged, ConfigRejected, PolicyChanged, PolicyRejected, clip};
 use keytrail_keys::Keyring;
@@ -10,12 +11,14 @@ use keytrail_keys::Keyring;
 use crate::app::{App, Keys, Live};
 use crate::settings::{Settings, load_policy};
 
+const RETRY_KEYRING_AFTER: Duration = Duration::from_secs(10);
+
 /// Watches the keyring, the policy and the certificate.
-#[derive(Default)]
 pub(crate) struct Watcher {
     keyring: Watched,
     policy: Watched,
     certificate: Watched,
+    retry_keyring_at: Option<Instant>,
 }
 
 impl Watcher {
@@ -24,16 +27,16 @@ impl Watcher {
         let [_, policy, certificate] =
             stamps(settings).map(|stamp| Watched { taken: stamp.clone(), last_seen: stamp });
         // The caller read the keyring earlier still, so it is read once more.
-        Self { keyring: Watched::default(), policy, certificate }
+        Self { keyring: Watched::default(), policy, certificate, retry_keyring_at: None }
     }
 
     pub(crate) fn poll(&mut self, app: &App) {
         let live = app.live.load_full();
         let [keyring, policy, certificate] = stamps(&live.settings);
         // Each change must be on record before it is used, so the keyring waits for the journal.
-        if app.journal.status().fault.is_none() && self.keyring.has_settled_anew(keyring) {
-            let loaded = live.settings.keys.load().map_err(|error| error.to_string());
-            report(app, "keyring", loaded.and_then(|ring| switch_keyring(app, ring)));
+        let is_due = self.retry_keyring_at.is_some_and(|at| Instant::now() >= at);
+        if app.journal.status().fault.is_none() && (self.keyring.has_settled_anew(keyring) || is_due) {
+            self.reload_keyring(app, &live, is_due);
         }
         if self.policy.has_settled_anew(policy) {
             reload_policy(app, &live);
@@ -49,6 +52,28 @@ impl Watcher {
         report(app, "configuration", settings.and_then(|settings| switch_settings(app, settings)));
         // The root key may have moved, or been put right.
         self.keyring = Watched::default();
+    }
+
+    fn reload_keyring(&mut self, app: &App, live: &Live, is_retry: bool) {
+        let in_use = app.keys.load_full();
+        let (result, may_pass) = match live.settings.keys.load() {
+            Ok(ring) if ring.descends_from(&in_use.ring) => (switch_keyring(app, ring), true),
+            Ok(_) => (
+                Err("it is older than the keyring in use, or not made from it, so keys would be lost".into()),
+                false,
+            ),
+            Err(error) => (Err(error.to_string()), error.may_pass()),
+        };
+        self.retry_keyring_at = (result.is_err() && may_pass).then(|| Instant::now() + RETRY_KEYRING_AFTER);
+        if result.is_err() && is_retry {
+            return;
+        }
+        // The keys in memory may be the last copy.
+        let rescue = |why: String| match live.settings.keys.rescue(&in_use.ring) {
+            Ok(path) => format!("{why}. The keyring in use was saved as {}", path.display()),
+            Err(_) => why,
+        };
+        report(app, "keyring", result.map_err(|why| if may_pass { why } else { rescue(why) }));
     }
 }
 
@@ -96,12 +121,8 @@ fn report(app: &App, file: &'static str, result: Result<(), String>) {
 }
 
 fn switch_keyring(app: &App, ring: Keyring) -> Result<(), String> {
-    if !ring.descends_from(&app.keys.load().ring) {
-        return Err(
-            "it is older than the keyring in use, or was not made from it, so keys would be lost".into()
-        );
-    }
     record_key_changes(app, &ring)?;
+    ring.checkpoint_signer().into_iter().for_each(|signer| app.journal.set_signer(Arc::new(signer)));
     let keys = Keys::new(ring);
     keys.install_in(&app.live.load().trust);
     app.keys.store(Arc::new(keys));
@@ -113,7 +134,7 @@ fn switch_keyring(app: &App, ring: Keyring) -> Result<(), String> {
 pub(crate) fn record_key_changes(app: &App, ring: &Keyring) -> Result<(), String> {
     for change in ring.history().iter().skip(app.state.keyring_generation() as usize) {
         drop(app.journal.commit_blocking(Body::from(change.clone())).map_err(|error| error.to_string())?);
-        app.state.set_keyring_generation(change.generation);
+        app.state.note_key_change(change);
         tracing::info!(action = change.action, key = change.key_id, "the keyring changed");
     }
     Ok(())

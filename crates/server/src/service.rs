@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use keytrail_event::{Body, ConfigRejected, Started};
+use keytrail_event::{Body, ConfigRejected, Started, clip};
 use keytrail_http::{Certificate, Listener, Security};
 use keytrail_journal::Journal;
 use keytrail_keys::{Keyring, Purpose};
@@ -146,6 +146,14 @@ fn record_start(app: &App) -> Result<(), String> {
     let (live, keys) = (app.live.load(), app.keys.load());
     let (key, seen, loaded) =
         (keys.ring.active(Purpose::Wrapping), app.state.keyring_generation(), keys.ring.generation());
+    let lost = app.state.keys_missing_from(&keys.ring);
+    if !lost.is_empty() && !live.settings.accept_lost_keys {
+        return Err(format!(
+            "the keyring lacks the wrapping keys {}, which this node has had, so what they wrapped would not open. \
+             Restore the newest keyring or, if it is gone for good, start once with --accept-lost-keys",
+            lost.join(", ")
+        ));
+    }
     let started = Started {
         version: env!("CARGO_PKG_VERSION").into(),
         config: Some(live.settings.digest.clone()),
@@ -154,16 +162,18 @@ fn record_start(app: &App) -> Result<(), String> {
         key_created: Some(key.created),
     };
     drop(app.journal.commit_blocking(Body::from(started)).map_err(|error| error.to_string())?);
-    if loaded < seen {
-        // It may be all that is left after a disaster, so it is used, and loudly.
+    let is_other_lineage = !lost.is_empty() || loaded < seen;
+    if is_other_lineage {
         let detail = format!(
-            "the keyring went back from generation {seen} to {loaded}; blobs under later keys do not open"
+            "the keyring at generation {loaded} is not the one last used, at {seen}; lost keys: {lost:?}"
         );
         tracing::error!("{detail}");
-        app.journal.note(ConfigRejected { file: "keyring".into(), detail });
-        app.state.set_keyring_generation(loaded);
+        app.journal.note(ConfigRejected { file: "keyring".into(), detail: clip(detail, 1024) });
     }
-    reload::record_key_changes(app, &keys.ring)
+    app.state.adopt(&keys.ring, is_other_lineage);
+    reload::record_key_changes(app, &keys.ring)?;
+    app.save_state();
+    Ok(())
 }
 
 /// On a thread of its own, as a keyring can take an HSM or a passphrase to open.

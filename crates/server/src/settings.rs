@@ -38,6 +38,8 @@ pub struct Settings {
     pub max_backlog: Option<u64>,
     /// Whether there is a relay, and controls come from other nodes too.
     pub has_kafka: bool,
+    /// Start even if the keyring lacks keys that this node has had.
+    pub accept_lost_keys: bool,
     /// Names these settings in events.
     pub digest: String,
 }
@@ -110,6 +112,7 @@ impl Settings {
             wait_for_ack: None,
             max_backlog: None,
             has_kafka: false,
+            accept_lost_keys: false,
             digest: String::new(),
         }
     }

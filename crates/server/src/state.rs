@@ -1,15 +1,17 @@
 //! What a node remembers across restarts. It is a fold over the node's journal; the snapshot only saves reading
 //! all of it, and outlives retention.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use jiff::Timestamp;
 use keytrail_access::Controls;
-use keytrail_event::{Body, Control, Envelope, Event};
+use keytrail_event::{Body, Control, Envelope, Event, KeysChanged};
 use keytrail_files::{ReadError, Visibility};
 use keytrail_journal::Journal;
+use keytrail_keys::{Keyring, Purpose};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 
@@ -22,12 +24,16 @@ pub(crate) struct NodeState {
     /// Counts the changes of `controls`.
     version: AtomicU64,
     marks: Mutex<Marks>,
+    /// Held while saving, so that an older snapshot cannot replace a newer one.
+    saving: Mutex<()>,
 }
 
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Marks {
     /// The keyring's changes up to this one are in the journal.
     keyring_generation: u64,
+    /// Every wrapping key that this node has had. A keyring without one of them would lose documents.
+    wrapping_keys: BTreeSet<String>,
     /// When this node last had every control that Kafka held.
     controls_synced: Option<Timestamp>,
 }
@@ -64,15 +70,21 @@ impl NodeState {
             for event in batch.events().filter(matters).flat_map(Event::parse) {
                 match event.body {
                     Body::Control(control) => controls.apply(control, now),
-                    Body::KeysChanged(change) => marks.keyring_generation = change.generation,
+                    Body::KeysChanged(change) => marks.note(&change),
                     _ => {}
                 }
             }
         }
-        Ok(Self { controls: RwLock::new(controls), version: AtomicU64::new(0), marks: Mutex::new(marks) })
+        Ok(Self {
+            controls: RwLock::new(controls),
+            version: AtomicU64::new(0),
+            marks: Mutex::new(marks),
+            saving: Mutex::default(),
+        })
     }
 
     pub(crate) fn save(&self, journal: &Journal) -> io::Result<()> {
+        let _turn = self.saving.lock();
         // Read first: whatever is durable by now is in the state that is read after it.
         let next = journal.status().durable;
         let controls = self.controls().all(Timestamp::now()).cloned().collect();
@@ -80,7 +92,7 @@ impl NodeState {
             version: VERSION,
             log: journal.name().to_owned(),
             next,
-            marks: *self.marks.lock(),
+            marks: self.marks.lock().clone(),
             controls,
         };
         keytrail_files::replace(&path(journal), &serde_json::to_vec(&snapshot)?, Visibility::Group)
@@ -90,12 +102,12 @@ impl NodeState {
         self.controls.read()
     }
 
-    /// Puts a control in force, unless it changes nothing. Its event is queued before any decision can see it.
-    pub(crate) fn apply(&self, control: Control, journal: &Journal) -> bool {
+    /// Puts a control in force, unless it changes nothing. `record` runs before any decision can see it.
+    pub(crate) fn apply(&self, control: Control, record: impl FnOnce(&Control)) -> bool {
         let (mut controls, now) = (self.controls.write(), Timestamp::now());
         let is_news = controls.is_news(&control, now);
         if is_news {
-            journal.note(control.clone());
+            record(&control);
             controls.apply(control, now);
             self.version.fetch_add(1, Ordering::Release);
         }
@@ -119,9 +131,33 @@ impl NodeState {
         self.marks.lock().keyring_generation
     }
 
-    pub(crate) fn set_keyring_generation(&self, generation: u64) {
-        self.marks.lock().keyring_generation = generation;
+    pub(crate) fn note_key_change(&self, change: &KeysChanged) {
+        self.marks.lock().note(change);
     }
+
+    /// The wrapping keys that this node has had, and `ring` lacks.
+    pub(crate) fn keys_missing_from(&self, ring: &Keyring) -> Vec<String> {
+        self.marks.lock().wrapping_keys.difference(&wrapping_keys(ring)).cloned().collect()
+    }
+
+    /// Takes `ring` as the keyring to hold later ones to. If it is of another lineage, all its history is news.
+    pub(crate) fn adopt(&self, ring: &Keyring, is_other_lineage: bool) {
+        let mut marks = self.marks.lock();
+        marks.wrapping_keys = wrapping_keys(ring);
+        marks.keyring_generation = if is_other_lineage { 0 } else { marks.keyring_generation };
+    }
+}
+
+impl Marks {
+    fn note(&mut self, change: &KeysChanged) {
+        self.keyring_generation = change.generation;
+        self.wrapping_keys
+            .extend(change.key_id.clone().filter(|_| change.purpose.as_deref() == Some("wrapping")));
+    }
+}
+
+fn wrapping_keys(ring: &Keyring) -> BTreeSet<String> {
+    ring.keys().filter(|key| key.purpose == Purpose::Wrapping).map(|key| key.id).collect()
 }
 
 fn path(journal: &Journal) -> PathBuf {

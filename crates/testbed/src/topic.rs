@@ -31,9 +31,13 @@ pub struct Record {
 impl Topic {
     /// A name that nobody has used. The topic does not exist yet.
     pub fn fresh(brokers: &str) -> Self {
+        Self::named(brokers, &format!("keytrail.test.{:016x}", fastrand::u64(..)))
+    }
+
+    pub fn named(brokers: &str, name: &str) -> Self {
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", brokers).set("allow.auto.create.topics", "false");
-        Self { name: format!("keytrail.test.{:016x}", fastrand::u64(..)), config }
+        Self { name: name.to_owned(), config }
     }
 
     pub fn name(&self) -> &str {

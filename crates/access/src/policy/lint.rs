@@ -2,10 +2,11 @@
 
 use std::collections::HashSet;
 
-use biscuit_parser::builder::{Predicate, Term};
+use biscuit_parser::builder::{Predicate, Rule, Term};
 use biscuit_parser::parser::SourceResult;
 use keytrail_event::Operation;
 
+use super::expressions;
 use super::facts::{BUILT_IN, BuiltIn, Type, Wanted};
 
 const ROLES: &[&str] = &["reader", "writer", "upgrader", "decrypter", "signer", "migrator", "verifier"];
@@ -53,12 +54,10 @@ pub(super) fn check<'a>(source: &SourceResult<'a>, vocabulary: &Vocabulary) -> R
         defined.insert((&head.name, head.terms.len()));
     }
 
-    let rules = source.rules.iter().map(|(text, rule)| (*text, std::slice::from_ref(rule)));
-    let checks = source.checks.iter().map(|(text, check)| (*text, &check.queries[..]));
-    let verdicts = source.policies.iter().map(|(text, policy)| (*text, &policy.queries[..]));
     let mut wanted = Wanted::default();
-    for (text, queries) in rules.chain(checks).chain(verdicts) {
-        for used in queries.iter().flat_map(|query| &query.body) {
+    for (text, query) in queries(source) {
+        expressions::check(query).map_err(|message| (text, message))?;
+        for used in &query.body {
             if let Some(index) = BUILT_IN.iter().position(|built_in| built_in.name == used.name) {
                 check_terms(used, &BUILT_IN[index], vocabulary).map_err(|message| (text, message))?;
                 wanted.add(index);
@@ -76,6 +75,17 @@ pub(super) fn check<'a>(source: &SourceResult<'a>, vocabulary: &Vocabulary) -> R
         }
     }
     Ok(wanted)
+}
+
+/// Each rule, and each alternative of each check and verdict, with its statement.
+pub(super) fn queries<'a, 'b>(source: &'b SourceResult<'a>) -> impl Iterator<Item = (&'a str, &'b Rule)> {
+    let rules = source.rules.iter().map(|(text, rule)| (*text, std::slice::from_ref(rule)));
+    let checks = source.checks.iter().map(|(text, check)| (*text, &check.queries[..]));
+    let verdicts = source.policies.iter().map(|(text, policy)| (*text, &policy.queries[..]));
+    rules
+        .chain(checks)
+        .chain(verdicts)
+        .flat_map(|(text, queries)| queries.iter().map(move |query| (text, query)))
 }
 
 fn check_terms(used: &Predicate, built_in: &BuiltIn, vocabulary: &Vocabulary) -> Result<(), String> {

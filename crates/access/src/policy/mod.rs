@@ -1,6 +1,7 @@
 //! Perimeters, in Biscuit Datalog. A policy sees a request only as its event has it, so a replay of recorded
 //! decisions judges them as the service would have.
 
+mod expressions;
 mod facts;
 mod lint;
 
@@ -61,11 +62,24 @@ impl Policy {
         let has_allow = parsed.policies.iter().any(|(_, policy)| policy.kind == PolicyKind::Allow);
         let (facts, rules) = (parsed.facts.iter().map(|it| it.0), parsed.rules.iter().map(|it| it.0));
         let (checks, verdicts) = (parsed.checks.iter().map(|it| it.0), parsed.policies.iter().map(|it| it.0));
-        let statements = facts.chain(rules).chain(checks.clone()).chain(verdicts.clone());
-        let mut program = AuthorizerBuilder::new().set_limits(LIMITS);
-        for statement in statements.chain((!has_allow).then_some("allow if true")) {
-            program = program.code(statement).map_err(|error| at(statement, error.to_string()))?;
+        let add = |program: AuthorizerBuilder, statement| {
+            program.code(statement).map_err(|error| at(statement, error.to_string()))
+        };
+        let empty = AuthorizerBuilder::new().set_limits(LIMITS);
+        let (only_facts, definitions) = facts
+            .clone()
+            .try_fold(empty, add)
+            .and_then(|it| Ok((it.clone(), rules.clone().try_fold(it, add)?)))?;
+        for (index, (statement, query)) in lint::queries(&parsed).enumerate() {
+            // Rules come first, and are tried alone, so that a bad one is blamed on its own line.
+            let base = if index < parsed.rules.len() { &only_facts } else { &definitions };
+            expressions::try_out(query, base, &wanted).map_err(|message| at(statement, message))?;
         }
+        let program = checks
+            .clone()
+            .chain(verdicts.clone())
+            .chain((!has_allow).then_some("allow if true"))
+            .try_fold(definitions, add)?;
         let name = |part: &str| {
             format!(
                 "line {}: {}",

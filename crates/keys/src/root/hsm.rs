@@ -36,11 +36,11 @@ pub struct Hsm {
 
 impl From<Error> for RootError {
     fn from(error: Error) -> Self {
-        Self::Hsm(match error {
-            Error::Pkcs11(RvError::PinIncorrect, _) => "the PIN is wrong".into(),
-            Error::Pkcs11(code, function) => format!("{function:?} answered {code:?}"),
-            other => other.to_string(),
-        })
+        match error {
+            Error::Pkcs11(RvError::PinIncorrect, _) => Self::WrongPin,
+            Error::Pkcs11(code, function) => Self::Hsm(format!("{function:?} answered {code:?}")),
+            other => Self::Hsm(other.to_string()),
+        }
     }
 }
 

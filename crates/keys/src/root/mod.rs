@@ -45,6 +45,8 @@ pub enum RootError {
     Wrong { sealed_under: String, given: String },
     #[error("a passphrase needs at least {MIN_PASSPHRASE_CHARACTERS} characters")]
     WeakPassphrase,
+    #[error("the HSM says that the PIN is wrong; check it before trying again, as the token may lock")]
+    WrongPin,
     #[error("the HSM: {0}")]
     Hsm(String),
     #[error("a cryptographic operation on the root key failed")]

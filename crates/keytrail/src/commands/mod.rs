@@ -24,7 +24,7 @@ pub(crate) enum Command {
     /// Make a configuration and new keys
     Init(init::Args),
     /// Run the key service
-    Serve,
+    Serve(serve::Args),
     /// Export, verify and prove the audit trail
     Log(log::Args),
     /// Run the auditor, and work with its findings and its store
@@ -59,7 +59,7 @@ impl Command {
             Self::Policy(command) => policy::run(command, config),
             Self::Gmail(command) => gmail::run(command, config),
             Self::Demo(args) => demo::run(&args),
-            Self::Serve => serve::run(config),
+            Self::Serve(args) => serve::run(&args, config),
             Self::Log(args) => log::run(args, config),
             Self::Auditor(args) => auditor::run(args, config),
             Self::Report(args) => report::run(args, config),

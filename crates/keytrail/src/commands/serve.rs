@@ -2,6 +2,7 @@
 
 use std::pin::pin;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
@@ -10,9 +11,20 @@ use crate::config::ConfigFile;
 use crate::node::Node;
 use crate::process;
 
-pub(crate) fn run(file: &ConfigFile) -> anyhow::Result<ExitCode> {
+/// Past this, something such as a hung disk is holding up the stop.
+const STOP_WITHIN: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Start although the keyring lacks keys that this node has had. What they wrapped does not open
+    #[arg(long)]
+    accept_lost_keys: bool,
+}
+
+pub(crate) fn run(args: &Args, file: &ConfigFile) -> anyhow::Result<ExitCode> {
     process::start_logging(Level::INFO);
-    let config = file.load()?;
+    let mut config = file.load()?;
+    config.accept_lost_keys = args.accept_lost_keys;
     let runtime = tokio::runtime::Runtime::new()?;
     let (stop, mut reload) =
         runtime.block_on(async { anyhow::Ok((process::stop_signal()?, signal(SignalKind::hangup())?)) })?;
@@ -30,6 +42,11 @@ pub(crate) fn run(file: &ConfigFile) -> anyhow::Result<ExitCode> {
         }
     });
     tracing::info!("stopping");
+    runtime.spawn(async {
+        tokio::time::sleep(STOP_WITHIN).await;
+        tracing::error!("the stop did not finish; the next start recovers the journal");
+        std::process::exit(1);
+    });
     let stopped = node.stop();
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();

@@ -1,6 +1,6 @@
 //! `keytrail.toml`. Each crate defines its own sections; this module reads the file and resolves its paths.
 
-mod mistakes;
+pub(crate) mod mistakes;
 mod service;
 
 use std::collections::BTreeMap;
@@ -34,6 +34,9 @@ pub(crate) struct Config {
     /// The folder of the file.
     #[serde(skip)]
     pub(crate) dir: PathBuf,
+    /// From the command line only, so that it cannot be left on.
+    #[serde(skip)]
+    pub(crate) accept_lost_keys: bool,
     #[serde(skip)]
     digest: String,
     /// An auditor's host needs none.

@@ -67,6 +67,7 @@ impl Config {
         settings.tls.clone_from(&self.tls);
         settings.keys.clone_from(&self.keys);
         settings.outbound.clone_from(&self.outbound);
+        settings.accept_lost_keys = self.accept_lost_keys;
         settings.digest.clone_from(&self.digest);
         (settings.two_person_rule, settings.key_sets, settings.limits) =
             (self.two_person_rule, self.key_sets, self.limits);

@@ -16,13 +16,14 @@ use serde_json::json;
 use self::order::Order;
 use crate::api::Client;
 use crate::app::App;
-use crate::floods::Stranger;
+use crate::floods::{Allowance, Stranger};
 use crate::reply::{self, Reply};
 use crate::{health, metrics};
 
 const MAX_BODY_BYTES: usize = 8 * 1024;
-const MAX_CONTROLS: usize = 100_000;
 
+/// Orders take turns from the moment that they are counted until they are in force.
+type Turn<'a> = tokio::sync::MutexGuard<'a, ()>;
 /// The status, and the cause for both the caller and the record.
 type Refused = (StatusCode, String);
 
@@ -73,8 +74,10 @@ async fn call(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
         (event.outcome, event.status, event.detail) =
             (Outcome::Denied, status.as_u16(), Some(clip(&**why, 512)));
         let stranger = if event.operator.is_some() { Stranger::WithSignedToken } else { Stranger::Anonymous };
-        if !app.floods.admit_stranger(stranger, &live.settings.limits) {
-            app.floods.count_refusal(event.client_ip, None, &Cause::NotAdmin);
+        let is_limited = *status == StatusCode::TOO_MANY_REQUESTS;
+        if is_limited || !app.floods.admit_stranger(stranger, &live.settings.limits) {
+            let cause = if is_limited { Cause::RateLimited } else { Cause::NotAdmin };
+            app.floods.count_refusal(event.client_ip, event.operator, &cause);
             return reply::error(*status, why);
         }
     }
@@ -82,18 +85,18 @@ async fn call(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
         (Err(_), _) => reply::no_journal(),
         (Ok(_), Err((status, why))) => reply::error(status, &why),
         (Ok(_), Ok(None)) => list(&app, live.settings.has_kafka),
-        (Ok(_), Ok(Some(control))) => enforce(&app, control).await,
+        (Ok(_), Ok(Some((control, _turn)))) => enforce(&app, control, live.settings.has_kafka).await,
     };
     reply::with_header(reply, "x-request-id", &request_id)
 }
 
 /// Gives the control to put in force, or `None` for a listing.
-async fn judge(
-    app: &App,
+async fn judge<'a>(
+    app: &'a App,
     request: Request<Incoming>,
     peer: Peer,
     event: &mut AdminCall,
-) -> Result<Option<Control>, Refused> {
+) -> Result<Option<(Control, Turn<'a>)>, Refused> {
     if !peer.tls && !peer.ip.is_loopback() {
         return Err((StatusCode::FORBIDDEN, "tokens are taken over TLS or on loopback only".into()));
     }
@@ -105,32 +108,36 @@ async fn judge(
     }
 
     let bad_request = |why: String| (StatusCode::BAD_REQUEST, why);
-    let body = keytrail_http::read_body(request.into_body(), MAX_BODY_BYTES).await;
+    let body = keytrail_http::read_body(request.into_body(), MAX_BODY_BYTES, peer.ip).await;
     let mut order =
         Order::parse(&body.map_err(|error| bad_request(error.to_string()))?, now).map_err(bad_request)?;
     event.action = order.action.to_string();
     event.target = Some(order.target.clone()).filter(|target| !target.is_empty());
+
+    let turn = app.lanes.orders.lock().await;
     if order.needs.action == Action::Block {
         let others = app.state.controls().blocked_lately(&operator.name, &order.target, now);
         order.needs.blocked_this_hour = Some(u32::try_from(others + 1).unwrap_or(u32::MAX));
     }
     authorize(app, &operator, &order.needs, now)?;
-
     let controls = app.state.controls();
-    if order.needs.action != Action::Lockdown && controls.all(now).count() >= MAX_CONTROLS {
-        return Err((StatusCode::CONFLICT, format!("this node already holds {MAX_CONTROLS} controls")));
+    if !controls.has_room_for(&order.action, &order.target, now) {
+        return Err((StatusCode::CONFLICT, "this node holds as many controls as it can".into()));
     }
     let issued = controls.next_issue(&order.action, &order.target, now);
     let Order { action, target, until, reason, .. } = order;
-    Ok(Some(Control {
-        id: event.request_id.clone(),
-        issued,
-        action,
-        target,
-        until,
-        operator: operator.name,
-        reason,
-    }))
+    Ok(Some((
+        Control {
+            id: event.request_id.clone(),
+            issued,
+            action,
+            target,
+            until,
+            operator: operator.name,
+            reason,
+        },
+        turn,
+    )))
 }
 
 fn identify(app: &App, request: &Request<Incoming>) -> Result<Operator, Refused> {
@@ -147,7 +154,14 @@ fn authorize(
     request: &operator::Request,
     now: Timestamp,
 ) -> Result<(), Refused> {
-    operator.may(request, |id| app.state.controls().is_revoked(id), now).map_err(token_refusal)
+    operator.may(request, |id| app.state.controls().is_revoked(id), now).map_err(token_refusal)?;
+    let is_admitted =
+        app.floods.admit(Allowance::AdminCalls, &operator.name, &app.live.load().settings.limits);
+    if is_admitted {
+        Ok(())
+    } else {
+        Err((StatusCode::TOO_MANY_REQUESTS, "too many calls by this operator".into()))
+    }
 }
 
 fn token_refusal(error: TokenError) -> Refused {
@@ -161,16 +175,17 @@ fn list(app: &App, is_shared: bool) -> Reply {
     reply::json(StatusCode::OK, body.to_string())
 }
 
-async fn enforce(app: &Arc<App>, control: Control) -> Reply {
-    let body = json!({"control": control, "shared": app.live.load().settings.has_kafka}).to_string();
-    app.state.apply(control, &app.journal);
-    // "Done" has to survive a crash.
-    let saver = Arc::clone(app);
-    match tokio::task::spawn_blocking(move || saver.state.save(&saver.journal)).await {
-        Ok(Ok(())) => reply::json(StatusCode::OK, body),
-        _ => reply::error(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "the order is in force, and may not survive a restart; give it again",
-        ),
+async fn enforce(app: &App, control: Control, is_shared: bool) -> Reply {
+    // In force first, as a block must not wait for a disk. The call's own event is already there.
+    app.state.apply(control.clone(), |_| {});
+    match app.commit(Body::from(control.clone())).await {
+        Ok(_) => reply::json(StatusCode::OK, json!({"control": control, "shared": is_shared}).to_string()),
+        Err(_) => {
+            app.journal.note(control);
+            reply::error(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "the order is in force, and may not survive a restart; give it again",
+            )
+        }
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use keytrail_access::operator::{Action, Request};
-use keytrail_event::ControlAction;
+use keytrail_event::{ControlAction, clip};
 use keytrail_files::Span;
 use serde::Deserialize;
 
@@ -56,7 +56,7 @@ impl Order {
         if lasts.is_some_and(|lasts| !can_end || lasts < Duration::from_secs(1)) {
             return Err("only a block, a lockdown or an approval has a duration, of a second or more".into());
         }
-        if reason.len() > MAX_REASON_BYTES {
+        if !fits(&reason, MAX_REASON_BYTES) {
             return Err(format!("the reason is longer than {MAX_REASON_BYTES} bytes"));
         }
         let until =
@@ -67,6 +67,11 @@ impl Order {
     }
 }
 
+/// With its escapes, so that the most controls always fit the snapshot.
+fn fits(text: &str, max_bytes: usize) -> bool {
+    clip(text, max_bytes) == text
+}
+
 /// A target that can match nothing is refused, since its block would only look like one.
 fn normal_target(action: &ControlAction, target: &str) -> Result<String, &'static str> {
     use ControlAction::*;
@@ -74,7 +79,7 @@ fn normal_target(action: &ControlAction, target: &str) -> Result<String, &'stati
     match action {
         Lockdown | LiftLockdown if target.is_empty() => Ok(String::new()),
         Lockdown | LiftLockdown => Err("a lockdown has no target"),
-        _ if !(1..=MAX_TARGET_BYTES).contains(&target.len()) => Err("the target is missing or too long"),
+        _ if target.is_empty() || !fits(target, MAX_TARGET_BYTES) => Err("the target is missing or too long"),
         BlockResource | UnblockResource => Ok(target.to_owned()),
         RevokeToken if !is_token_id => {
             Err("a token's id is 32 hex digits; `keytrail token inspect` shows it")

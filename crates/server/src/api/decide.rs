@@ -1,5 +1,6 @@
 //! The path that every decision takes.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -16,6 +17,7 @@ use super::methods::Work;
 use super::record;
 use super::request::{MAX_BODY_BYTES, Request};
 use crate::app::{App, Live, digest_of};
+use crate::floods::Allowance;
 use crate::health;
 use crate::reply::Reply;
 
@@ -30,7 +32,7 @@ pub(super) struct Case<'a> {
     pub(super) app: &'a Arc<App>,
     pub(super) live: &'a Live,
     pub(super) decision: Decision,
-    /// It has been counted against its user's rate limit, which then bounds its events.
+    /// Its tokens are valid, and it has been counted against their user's rate limit.
     pub(super) is_charged: bool,
     /// Its place in a lane, held until the reply.
     pub(super) place: Option<SemaphorePermit<'a>>,
@@ -44,7 +46,7 @@ pub(super) async fn decide(app: Arc<App>, live: Arc<Live>, call: Call, body: Inc
     decision.networks = live.settings.networks_of(call.client.ip);
 
     let mut case = Case { app: &app, live: &live, decision, is_charged: false, place: None };
-    let (reply, cause) = match case.judge(body).await {
+    let (reply, cause) = match case.judge(body, call.client.ip).await {
         Ok(values) => record::release(case, values).await,
         Err(refusal) => record::refuse(case, refusal).await,
     };
@@ -53,11 +55,11 @@ pub(super) async fn decide(app: Arc<App>, live: Arc<Live>, call: Call, body: Inc
 }
 
 impl<'a> Case<'a> {
-    async fn judge(&mut self, body: Incoming) -> Result<Vec<(&'static str, Held)>, Refusal> {
+    async fn judge(&mut self, body: Incoming, from: IpAddr) -> Result<Vec<(&'static str, Held)>, Refusal> {
         let (app, live) = (self.app, self.live);
         let policy = live.policy.load_full();
         self.decision.policy = Some(digest_of(policy.as_deref()));
-        let body = keytrail_http::read_body(body, MAX_BODY_BYTES).await.map_err(unread)?;
+        let body = keytrail_http::read_body(body, MAX_BODY_BYTES, from).await.map_err(unread)?;
         self.place = Some(app.lanes.ordinary.enter()?);
         let request = Request::parse(&body)?;
         self.decision.reason =
@@ -120,7 +122,7 @@ impl<'a> Case<'a> {
     /// Only a caller with valid tokens is charged, so nobody can use up another's allowance.
     fn charge(&mut self) -> Result<(), Refusal> {
         let who = self.decision.email.as_ref().or(self.decision.peer.as_ref()).map_or("", String::as_str);
-        if !self.is_charged && !self.app.floods.admit_user(who, &self.live.settings.limits) {
+        if !self.is_charged && !self.app.floods.admit(Allowance::Requests, who, &self.live.settings.limits) {
             return Err(Refusal::new(Cause::RateLimited, "too many requests by this user; slow down"));
         }
         self.is_charged = true;

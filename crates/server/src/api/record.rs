@@ -8,7 +8,7 @@ use keytrail_journal::CommitError;
 use keytrail_keys::{Held, Pending, Released};
 
 use super::decide::Case;
-use crate::floods::Stranger;
+use crate::floods::{Allowance, Stranger};
 use crate::reply::{self, Reply};
 
 /// The reply, and the cause if it is an error.
@@ -50,10 +50,13 @@ pub(super) async fn release(case: Case<'_>, values: Vec<(&'static str, Held)>) -
 pub(super) async fn refuse(case: Case<'_>, refusal: Refusal) -> Answered {
     let Case { app, live, mut decision, is_charged, place: _place } = case;
     let (cause, status) = (refusal.cause.clone(), reply::status_of(&refusal.cause));
-    let is_signed = decision.email.is_some() || decision.peer.is_some();
-    let stranger = if is_signed { Stranger::WithSignedToken } else { Stranger::Anonymous };
-    let has_own_event = !matches!(cause, Cause::RateLimited | Cause::Overloaded)
-        && (is_charged || app.floods.admit_stranger(stranger, &live.settings.limits));
+    let (who, limits) = (decision.email.as_ref().or(decision.peer.as_ref()), &live.settings.limits);
+    let has_own_event = match who {
+        _ if matches!(cause, Cause::RateLimited | Cause::Overloaded) => false,
+        Some(who) if is_charged => app.floods.admit(Allowance::Refusals, who, limits),
+        Some(_) => app.floods.admit_stranger(Stranger::WithSignedToken, limits),
+        None => app.floods.admit_stranger(Stranger::Anonymous, limits),
+    };
     if !has_own_event {
         app.floods.count_refusal(decision.client_ip, decision.email, &cause);
         return (reply::error(status, &refusal.public), Some(cause));

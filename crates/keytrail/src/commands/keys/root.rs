@@ -7,7 +7,7 @@ use keytrail_keys::Root;
 use serde::Deserialize;
 
 use super::{announce, operator};
-use crate::config::Config;
+use crate::config::{Config, mistakes};
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
@@ -64,9 +64,9 @@ pub(super) fn parse(written: &str, config: &Config) -> anyhow::Result<Root> {
     if !written.trim_start().starts_with('{') {
         return Ok(Root::File(written.into()));
     }
-    // Only the message, as the whole error would quote a secret.
     let read = || Root::deserialize(toml::de::ValueDeserializer::parse(written.trim())?);
-    let mut root = read().map_err(|error| anyhow!("this is not a root: {}; see --help", error.message()))?;
+    let mut root =
+        read().map_err(|error| anyhow!("this is not a root: {}; see --help", mistakes::cause(&error)))?;
     root.rebase(&config.dir);
     Ok(root)
 }
