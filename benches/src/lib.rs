@@ -1,1 +1,3 @@
 //! Keytrail's benchmarks.
+
+pub mod month;

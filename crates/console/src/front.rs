@@ -47,10 +47,11 @@ async fn answer(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Result
             "plain HTTP is served only on loopback or to a proxy in auditor.proxies",
         ));
     }
-    let body = keytrail_http::read_body(body, MAX_BODY_BYTES).await.map_err(|error| match error {
-        BodyError::TooLarge(_) => Failure::new(StatusCode::PAYLOAD_TOO_LARGE, error.to_string()),
-        _ => Failure::bad_request(error.to_string()),
-    })?;
+    let body =
+        keytrail_http::read_body(body, MAX_BODY_BYTES, peer.ip).await.map_err(|error| match error {
+            BodyError::TooLarge(_) => Failure::new(StatusCode::PAYLOAD_TOO_LARGE, error.to_string()),
+            _ => Failure::bad_request(error.to_string()),
+        })?;
     let query = Fields::parse(head.uri.query().unwrap_or_default().as_bytes());
     let call = Call { head, body, query, client_ip: (!is_proxied).then_some(peer.ip), is_secure };
 

@@ -37,6 +37,7 @@ pub(crate) fn with_type(status: StatusCode, content_type: &'static str, body: im
     }
     match status {
         StatusCode::SERVICE_UNAVAILABLE => reply.with("retry-after", "5"),
+        StatusCode::METHOD_NOT_ALLOWED => reply.with("allow", "GET, HEAD, POST"),
         StatusCode::UNAUTHORIZED => reply.with("www-authenticate", "Bearer"),
         _ => reply,
     }

@@ -2,7 +2,7 @@
 
 use askama::Template;
 
-use super::words::grouped;
+use super::words::{count, grouped};
 use crate::ask::activity::{Bucket, DAY};
 use crate::call::Fields;
 
@@ -84,7 +84,10 @@ impl Chart {
     #[must_use]
     pub(super) fn against(mut self, usual: Option<u64>, name: &str) -> Self {
         let line = |usual| {
-            (100.0 - 100.0 * usual as f64 / self.ceiling as f64, format!("{name}: {}", grouped(usual)))
+            (
+                100.0 - 100.0 * usual as f64 / self.ceiling as f64,
+                format!("{name}: {}", count(usual, "request")),
+            )
         };
         self.usual = usual.map(line);
         self

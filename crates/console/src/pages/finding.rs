@@ -93,7 +93,7 @@ fn charts(reading: &Reading, finding: &Finding, search: &Fields, present: Timest
     let days =
         Window::MONTH.count(reading, user, after(last, 48).min(after(finding.time, 14 * 24)).min(present))?;
     let usual = activity::usual(&days, finding.first_seen);
-    let daily = Chart::new("Their requests each day", &days, search).against(usual, "Usual day before");
+    let daily = Chart::new("Their requests each day", &days, search).against(usual, "Usual day");
     Ok(vec![daily.marking(finding), hourly])
 }
 
