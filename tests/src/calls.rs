@@ -5,6 +5,7 @@ use reqwest::blocking::RequestBuilder;
 use reqwest::header::HeaderMap;
 use serde_json::{Value, json};
 
+use crate::contracts::{check_event, check_reply};
 use crate::node::Node;
 
 pub const ANN: &str = "ann@example.com";
@@ -85,11 +86,15 @@ impl Node {
     }
 
     pub fn post(&self, method: &str, body: &Value) -> Reply {
-        self.try_post(method, body).unwrap()
+        let reply = self.try_post(method, body).unwrap();
+        check_reply(&format!("post /{method}"), reply.status, &reply.body);
+        reply
     }
 
     pub fn get(&self, method: &str) -> Reply {
-        Reply::to(self.http.get(self.method_url(method))).unwrap()
+        let reply = Reply::to(self.http.get(self.method_url(method))).unwrap();
+        check_reply(&format!("get /{method}"), reply.status, &reply.body);
+        reply
     }
 
     /// Wraps [`DEK`].
@@ -119,6 +124,7 @@ impl Node {
         let mut found = self.events_of("decision");
         found.retain(|event| event["request_id"] == reply.request_id());
         assert_eq!(found.len(), 1, "events for {reply:?}");
+        check_event(&found[0]);
         found.remove(0)
     }
 
@@ -126,8 +132,7 @@ impl Node {
     #[track_caller]
     pub fn refused(&self, reply: &Reply, status: u16, cause: &str) -> Value {
         assert_eq!((reply.status, &reply.body["code"]), (status, &json!(status)), "{cause}: {}", reply.body);
-        assert!(reply.body["message"].is_string() && reply.body["details"].is_string());
-        assert_eq!(reply.body.as_object().unwrap().len(), 3);
+        check_reply("", status, &reply.body);
         let event = self.decision(reply);
         let (outcome, field) = if status < 500 { ("denied", "denial") } else { ("failed", "failure") };
         assert_eq!(

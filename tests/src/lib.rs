@@ -4,11 +4,13 @@
 
 mod calls;
 mod command;
+mod contracts;
 mod node;
 mod tls;
 
 pub use calls::{ADMIN, ANN, DEK, FILE, Reply, changed};
 pub use command::{Output, binary, keytrail, repository, tool};
+pub use contracts::{check_event, check_reply, document};
 pub use keytrail_testbed::eventually;
 pub use node::{Issuers, Node, Setup, spare_key};
 pub use tls::write_certificate;

@@ -192,7 +192,9 @@ impl Node {
     }
 
     pub fn events_of(&self, kind: &str) -> Vec<Value> {
-        self.events().into_iter().filter(|event| event["type"] == kind).collect()
+        let found: Vec<_> = self.events().into_iter().filter(|event| event["type"] == kind).collect();
+        found.last().into_iter().for_each(crate::check_event);
+        found
     }
 
     /// Waits for an event of this type.

@@ -10,8 +10,6 @@ use super::expressions;
 use super::facts::{BUILT_IN, BuiltIn, Type, Wanted};
 
 const ROLES: &[&str] = &["reader", "writer", "upgrader", "decrypter", "signer", "migrator", "verifier"];
-/// The parser recurses, and backtracks at each level.
-const MAX_NESTING: usize = 8;
 
 /// The names that the configuration defines. `None` takes any name.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -23,26 +21,6 @@ pub struct Vocabulary {
 
 /// The statement, and what is wrong with it.
 type Mistake<'a> = (&'a str, String);
-
-pub(super) fn check_nesting(source: &str) -> Result<(), Mistake<'_>> {
-    let mut depth = 0usize;
-    for line in source.lines() {
-        let outside_quotes: String =
-            line.replace("\\\\", "").replace("\\\"", "").split('"').step_by(2).collect();
-        let code = outside_quotes.split("//").next().unwrap_or_default();
-        for character in code.chars() {
-            depth = match character {
-                '(' | '[' | '{' => depth + 1,
-                ')' | ']' | '}' => depth.saturating_sub(1),
-                _ => depth,
-            };
-            if depth > MAX_NESTING {
-                return Err((line, "this is nested too deeply; split it into rules".into()));
-            }
-        }
-    }
-    Ok(())
-}
 
 pub(super) fn check<'a>(source: &SourceResult<'a>, vocabulary: &Vocabulary) -> Result<Wanted, Mistake<'a>> {
     let facts = source.facts.iter().map(|(text, fact)| (*text, &fact.predicate));

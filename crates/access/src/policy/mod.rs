@@ -4,6 +4,7 @@
 mod expressions;
 mod facts;
 mod lint;
+mod source;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -41,9 +42,12 @@ pub struct Policy {
 }
 
 impl Policy {
-    pub fn parse(source: &str, vocabulary: &Vocabulary) -> Result<Self, PolicyError> {
+    pub fn parse(text: &str, vocabulary: &Vocabulary) -> Result<Self, PolicyError> {
+        let too_deep =
+            |line| PolicyError { line, message: "this is nested too deeply; split it into rules".into() };
+        let prepared = source::prepare(text).map_err(too_deep)?;
+        let source = prepared.trim_end();
         let at = |part: &str, message: String| PolicyError { line: line_of(part, source), message };
-        lint::check_nesting(source).map_err(|(part, message)| at(part, message))?;
         let parsed = parse_source(source).map_err(|errors| {
             let (part, why) =
                 errors.first().map_or((source, None), |error| (error.input, error.message.as_deref()));
@@ -88,7 +92,7 @@ impl Policy {
             )
         };
         Ok(Self {
-            digest: hex::encode(&digest(&SHA256, source.as_bytes()).as_ref()[..8]),
+            digest: hex::encode(&digest(&SHA256, text.as_bytes()).as_ref()[..8]),
             program,
             wanted,
             checks: checks.map(name).collect(),

@@ -1,0 +1,84 @@
+//! Certificates and configuration change, and the service stops, without a dropped request.
+
+use std::fs;
+use std::time::Duration;
+
+use keytrail_standin::{Page, Site};
+use keytrail_tests::*;
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::support::*;
+
+#[test]
+fn a_new_certificate_is_served_and_a_broken_one_is_not() {
+    let node = Node::start(Setup { tls: true, ..Setup::default() });
+    node.wrap(ANN, FILE).field("wrapped_key");
+    write_certificate(node.dir());
+    let connects = || node.client().build().unwrap().get(node.method_url("status")).send().ok();
+    eventually("the new certificate", connects);
+    // This client trusts the old one only, so it is still on its first connection.
+    node.wrap(ANN, FILE).field("wrapped_key");
+
+    fs::write(node.path("tls.key"), rcgen::KeyPair::generate().unwrap().serialize_pem()).unwrap();
+    assert!(node.await_event("config.rejected")["detail"].to_string().contains("does not belong"));
+    assert!(connects().is_some());
+}
+
+#[test]
+fn a_reload_changes_who_is_believed_under_load_and_a_bad_one_changes_nothing() {
+    let (node, partner) = (plain(), second_idp());
+    let as_partner = || wrap_sending(&node, json!({"authentication": partner.sign_in(ANN)}));
+    assert_eq!(as_partner().status, 401);
+    let reload = |top, sections: &str| {
+        node.configure(Setup { top, sections, ..Setup::default() });
+        node.signal(Signal::HUP);
+    };
+    std::thread::scope(|scope| {
+        let operator = scope.spawn(|| {
+            reload("", &partner.config());
+            await_status(200, as_partner);
+            for (count, (top, sections)) in
+                [("nme = 'x'", ""), ("", "[journal]\ndir = 'other'"), ("policy = 'none'", "")]
+                    .into_iter()
+                    .enumerate()
+            {
+                reload(top, sections);
+                let rejections =
+                    || node.metric(r#"keytrail_reloads_total{file="configuration",result="error"}"#);
+                eventually("the rejection", || (rejections() > count as f64).then_some(()));
+                assert_eq!(as_partner().status, 200);
+            }
+            reload("", "");
+            await_status(401, as_partner);
+        });
+        while !operator.is_finished() {
+            node.wrap(BOB, FILE).field("wrapped_key");
+        }
+    });
+    assert_eq!(node.events_of("config.rejected").len(), 3);
+    let changes = node.events_of("config.changed");
+    assert_eq!((changes.len(), &changes[1]["config"]), (2, &node.await_event("service.started")["config"]));
+}
+
+#[test]
+fn sigterm_answers_what_is_under_way_and_signs_the_end() {
+    let (old, mut slow) = (Site::start().unwrap(), Page::new(200, json!({"key": DEK})));
+    slow.delay = Duration::from_secs(2);
+    old.put("/privilegedunwrap", slow);
+    let mut node = with_sections(&format!("[migration]\nfrom = ['{}']", old.url()));
+    let body = json!({"authorization": migration_token(&node, "migrator", FILE), "original_kacls_url": old.url(), "wrapped_key": "x"});
+    std::thread::scope(|scope| {
+        scope.spawn(|| node.post("rewrap", &body).field("wrapped_key"));
+        eventually("the request to be under way", || (old.hits("/privilegedunwrap") == 1).then_some(()));
+        node.signal(Signal::TERM);
+    });
+    node.stop();
+    let kinds: Vec<_> =
+        node.events().iter().map(|event| event["type"].as_str().unwrap().to_owned()).collect();
+    assert!(
+        kinds.contains(&"decision".into())
+            && kinds.ends_with(&["service.stopped".into(), "log.checkpoint".into()]),
+        "{kinds:?}"
+    );
+}
