@@ -59,6 +59,7 @@ CREATE TABLE events (
     app TEXT,
     role TEXT,
     email TEXT,
+    email_hash BIGINT,
     resource_hash BIGINT,
     message_hash BIGINT,
     line BYTEA NOT NULL
@@ -70,7 +71,7 @@ CREATE INDEX events_refused ON events (time) WHERE outcome <> 'allowed';
 CREATE INDEX events_privileged ON events (time) WHERE privileged = 1;
 CREATE INDEX events_by_type ON events (type, time) WHERE type <> 'decision' AND type <> 'log.checkpoint';
 -- These lead with the day, so that a write touches one day's pages however long the trail is.
-CREATE INDEX events_by_email ON events (day, email, time) WHERE email IS NOT NULL;
+CREATE INDEX events_by_email ON events (day, email_hash, time) WHERE email_hash IS NOT NULL;
 CREATE INDEX events_by_resource ON events (day, resource_hash, time) WHERE resource_hash IS NOT NULL;
 CREATE INDEX events_by_message ON events (day, message_hash, time) WHERE message_hash IS NOT NULL;
 

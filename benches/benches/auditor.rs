@@ -165,7 +165,7 @@ fn time(what: &str, runs: usize, mut work: impl FnMut() -> Result<()>) -> Result
     };
     let mut times = (0..runs).map(run).collect::<Result<Vec<_>>>()?;
     times.sort_unstable();
-    println!("  {what}: median {:.0?}, worst {:.0?} of {runs}", times[runs / 2], times[runs - 1]);
+    println!("  {what}: median {:.1?}, worst {:.1?} of {runs}", times[runs / 2], times[runs - 1]);
     Ok(())
 }
 

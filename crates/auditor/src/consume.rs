@@ -14,7 +14,9 @@ use crate::store::{State, Store};
 const SETTLE: i64 = 3 * SECOND / 2;
 /// How long a backlog may hold detection back, in case an unread partition holds earlier events.
 const BACKLOG_PATIENCE: Duration = Duration::from_secs(60);
-const IDLE_WRITE_EVERY: Duration = Duration::from_millis(200);
+/// How often the passing of time is stored: while the last records settle, and after that.
+const SETTLING_WRITE_EVERY: Duration = Duration::from_millis(100);
+const IDLE_WRITE_EVERY: Duration = Duration::from_millis(500);
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 const RECORDS_PER_RETRY: usize = 5000;
 
@@ -24,19 +26,33 @@ pub(crate) struct Consumption<'a> {
     written_at: Option<Instant>,
     swept_at: Option<Instant>,
     current_at: Instant,
+    record_at: i64,
 }
 
 impl<'a> Consumption<'a> {
     pub(crate) fn open(auditor: &'a Auditor, group: Option<&str>) -> Result<Self> {
         let source = Source::open(&auditor.0.origin, group)?;
-        Ok(Self { auditor, source, written_at: None, swept_at: None, current_at: Instant::now() })
+        Ok(Self {
+            auditor,
+            source,
+            written_at: None,
+            swept_at: None,
+            current_at: Instant::now(),
+            record_at: clock::now(),
+        })
     }
 
     /// Returns whether any record came. After an error, open another: the source is ahead of the store.
     pub(crate) fn step(&mut self, store: &Store, wait: Duration) -> Result<bool> {
         let batch = self.source.read(store, wait)?;
         let (auditor, has_records) = (self.auditor, !batch.records.is_empty());
-        if !has_records && !is_due(self.written_at, IDLE_WRITE_EVERY) {
+        if has_records {
+            self.record_at = clock::now();
+        }
+        let is_settling = clock::now() - self.record_at < 2 * SETTLE;
+        if !has_records
+            && !is_due(self.written_at, if is_settling { SETTLING_WRITE_EVERY } else { IDLE_WRITE_EVERY })
+        {
             return Ok(false);
         }
         let trust = auditor.trust(store)?;
@@ -91,10 +107,11 @@ impl<'a> Consumption<'a> {
                 logs.iter().filter(|log| log.is_running() && !log.silent).map(|log| log.last_time).min();
             horizon = horizon.max(slowest.or(logs.iter().map(|log| log.last_time).max()).unwrap_or(0));
         }
-        if horizon.min(now) > store.get(State::Horizon)? {
-            store.set(State::Horizon, horizon.min(now))
-        } else {
-            Ok(())
+        match store.get(State::Horizon)? {
+            // Our clock has gone back. New events take the next turn, and must not wait for it to catch up.
+            stored if stored > now => store.set(State::Horizon, stored + 1),
+            stored if stored < horizon.min(now) => store.set(State::Horizon, horizon.min(now)),
+            _ => Ok(()),
         }
     }
 }

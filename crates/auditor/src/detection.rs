@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::store::{State, Store, values};
 use crate::{Auditor, findings};
 
-const EVENTS_PER_STEP: usize = 5000;
+const EVENTS_PER_STEP: usize = 500;
 const RECORDS_PER_PAGE: usize = 1000;
 /// After a crash, this much work is done again.
 const REMEMBER_EVERY: Duration = Duration::from_secs(10);

@@ -63,7 +63,7 @@ impl Auditor {
             return Err(Error::Request(format!("there is no journal in {}", dir.display())));
         }
         let mut import = Import::begin(self, operator, &dir.to_string_lossy(), &mut progress)?;
-        let mut reader = Reader::new(dir, 0);
+        let mut reader = Reader::new(dir, 0).until_now().map_err(Error::file(dir))?;
         loop {
             match reader.next_batch() {
                 Ok(Some(batch)) => {

@@ -45,7 +45,7 @@ fn framework<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Framew
 }
 
 impl Schedule {
-    /// Tells this schedule's files and position from those of the others.
+    /// Tells this schedule's files from those of the others.
     fn name(&self) -> String {
         let every = if matches!(self.every, Every::Day) { "daily" } else { "monthly" };
         let zone = self.zone.to_string().replace(['/', ':'], "_");
@@ -75,8 +75,10 @@ impl Auditor {
         let (store, dir, mut is_done) = (self.connect()?, self.0.settings.dir.join("reports"), true);
         for schedule in &self.0.settings.schedule {
             let name = schedule.name();
+            let position: String =
+                schedule.formats.iter().fold(name.clone(), |key, format| format!("{key}.{format}"));
             while may_go_on() {
-                let reported = Some(store.get(State::Reported(&name))?).filter(|&end| end != 0);
+                let reported = Some(store.get(State::Reported(&position))?).filter(|&end| end != 0);
                 let Some((period, date)) = schedule.next(reported.map(clock::timestamp), Timestamp::now())
                 else {
                     break;
@@ -97,7 +99,7 @@ impl Auditor {
                     let path = dir.join(format!("{date}-{name}.{format}"));
                     self.report_to_file("schedule", &Report { format, ..report.clone() }, &path)?;
                 }
-                store.write(|| store.set(State::Reported(&name), period.micros().end))?;
+                store.write(|| store.set(State::Reported(&position), period.micros().end))?;
                 tracing::info!(schedule = name, date, dir = %dir.display(), "wrote a scheduled report");
             }
         }

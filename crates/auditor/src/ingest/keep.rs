@@ -8,11 +8,11 @@ use super::logs::Log;
 use super::record::Record;
 use crate::clock::DAY;
 use crate::error::Result;
-use crate::read::{message_hash, resource_hash};
+use crate::read::{hash, message_hash, resource_hash};
 use crate::store::{Value, values};
 
 const INTO: &str = "events (id, log, seq, time, turn, day, type, operation, outcome, privileged, app, role, \
-    email, resource_hash, message_hash, line)";
+    email, email_hash, resource_hash, message_hash, line)";
 
 /// PostgreSQL indexes no entry over 2,700 bytes. Keytrail's own events are well under this.
 const MAX_INDEXED_BYTES: usize = 512;
@@ -36,7 +36,7 @@ impl Intake<'_> {
         Ok(())
     }
 
-    fn row<'r>(&mut self, log: &Log, record: &'r Record) -> [Value<'r>; 16] {
+    fn row<'r>(&mut self, log: &Log, record: &'r Record) -> [Value<'r>; 17] {
         let (id, turn) = record.former.map(|former| (former.id, former.turn)).unwrap_or_else(|| {
             self.last_id += 1;
             // Neither a late event nor a clock that is ahead may disturb the order of detection.
@@ -58,7 +58,8 @@ impl Intake<'_> {
             decision.is_some_and(|it| it.operation.is_privileged()),
             decision.and_then(|it| it.app.as_deref()),
             decision.and_then(|it| it.role.as_deref()),
-            decision.and_then(|it| it.email.as_deref()).map(indexable),
+            decision.and_then(|it| it.email.as_deref()),
+            decision.and_then(|it| it.email.as_deref()).map(hash),
             decision.and_then(|it| it.resource_name.as_deref()).map(resource_hash),
             decision.and_then(|it| it.message_id.as_deref()).map(message_hash),
             &record.line[..],
@@ -96,7 +97,9 @@ impl Intake<'_> {
             self.alarms.raise(alarm, &log.name, record.seq - 1, 1);
         }
         // A reported silence ends with the first event after it, not with those that were left unsigned before it.
-        log.silent &= record.time - log.last_time <= self.silence && self.now - record.time > self.silence;
+        let is_from_before =
+            record.time - log.last_time <= self.silence && self.now - record.time > self.silence;
+        log.silent &= is_from_before || record.former.is_some();
         (log.next, log.last_time) = (record.seq + 1, record.time);
         if !record.is_checkpoint() {
             log.stopped = matches!(record.body, Body::Stopped(_));

@@ -15,7 +15,8 @@ use crate::store::values;
 
 /// Far more than a node writes between two checkpoints.
 const MAX_CANDIDATES: usize = 250_000;
-const MAX_RECORDS_IN_MEMORY: usize = 4096;
+/// Few enough to stay in the processor's cache while they are stored, counted and dropped.
+const RECORDS_PER_CHUNK: usize = 256;
 
 pub(super) struct LogCheck<'a, 'b> {
     intake: &'a mut Intake<'b>,
@@ -109,7 +110,7 @@ impl<'a, 'b> LogCheck<'a, 'b> {
 
         self.log.is_known = true;
         let mut new: Vec<_> = records.drain(..new_count).map(Some).collect();
-        for indexes in chosen.chunks(MAX_RECORDS_IN_MEMORY) {
+        for indexes in chosen.chunks(RECORDS_PER_CHUNK) {
             let mut verified = Vec::with_capacity(indexes.len());
             for &index in indexes {
                 let (candidate, record) = (&candidates[index], new.get_mut(index).and_then(Option::take));

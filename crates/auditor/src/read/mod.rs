@@ -14,7 +14,7 @@ use jiff::Timestamp;
 use keytrail_event::{AdminCall, TrailRead, clip};
 pub(crate) use proof::{checkpoint_at_or_before, walk_log};
 pub use search::{Cursor, Filter, OutcomeFilter, Page, Stored};
-pub(crate) use search::{message_hash, resource_hash};
+pub(crate) use search::{hash, message_hash, resource_hash};
 pub use suspects::Suspect;
 
 use crate::error::Result;

@@ -11,7 +11,7 @@ use super::{MAX_PAGE, Reading};
 use crate::Period;
 use crate::clock::{DAY, floor};
 use crate::error::Result;
-use crate::ingest::{Record, indexable};
+use crate::ingest::Record;
 use crate::store::{Conditions, values};
 use crate::tally::Dimension;
 
@@ -266,7 +266,8 @@ impl Filter {
     fn conditions(&self) -> Conditions<'_> {
         let mut conditions = Conditions::default();
         conditions
-            .equal("email", self.email.as_deref().map(indexable))
+            .equal("email", self.email.as_deref())
+            .equal("email_hash", self.email.as_deref().map(hash))
             .equal("resource_hash", self.resource.as_deref().map(resource_hash))
             .equal("message_hash", self.message_id.as_deref().map(message_hash))
             .equal("role", self.role.as_deref())
@@ -348,6 +349,6 @@ pub(crate) fn message_hash(id: &str) -> i64 {
 }
 
 /// Six bytes, which keeps the indexes small.
-fn hash(text: &str) -> i64 {
+pub(crate) fn hash(text: &str) -> i64 {
     i64::from_le_bytes(leaf_hash(text.as_bytes()).as_chunks().0[0]) >> 16
 }

@@ -1,7 +1,9 @@
 //! A report as one JSON object, with a row to a line.
 
+use std::borrow::Cow;
 use std::io::Write;
 
+use keytrail_files::printable;
 use serde_json::{Value, json};
 
 use super::facts::Facts;
@@ -47,9 +49,19 @@ pub(super) fn write(facts: &Facts<'_>, tables: &[Table<'_>], limit: u64, out: &m
             let filled = table.columns.iter().zip(&cells).filter(|(_, cell)| **cell != Cell::Empty);
             let fields: Vec<_> =
                 filled.map(|(name, cell)| format!("{}:{}", Value::from(*name), value(cell))).collect();
-            Ok(write!(out, "{}\n  {{{}}}", std::mem::replace(&mut comma, ","), fields.join(","))?)
+            Ok(write!(out, "{}\n  {{{}}}", std::mem::replace(&mut comma, ","), harmless(&fields.join(",")))?)
         })?;
         write!(out, "]}}")?;
     }
     Ok(writeln!(out, "\n}}}}")?)
+}
+
+/// The same JSON, with escapes for the characters that could drive a terminal.
+fn harmless(json: &str) -> Cow<'_, str> {
+    let is_safe = |text: &str| matches!(printable(text), Cow::Borrowed(_));
+    let escape = |letter: char| match letter.to_string() {
+        text if is_safe(&text) => text,
+        _ => format!("\\u{:04x}", u32::from(letter)),
+    };
+    if is_safe(json) { json.into() } else { json.chars().map(escape).collect() }
 }

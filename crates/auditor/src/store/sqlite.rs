@@ -16,7 +16,7 @@ const WAIT_FOR_WRITER: Duration = Duration::from_secs(60);
 /// A power cut may take back the last commits, but always a position together with its rows, so the source
 /// gives them again.
 const PRAGMAS: &str = "PRAGMA synchronous = NORMAL; PRAGMA cache_size = -4096; \
-    PRAGMA wal_autocheckpoint = 32768; PRAGMA journal_size_limit = 268435456;";
+    PRAGMA wal_autocheckpoint = 8192; PRAGMA journal_size_limit = 268435456;";
 
 pub(super) struct Sqlite {
     connection: Connection,
@@ -47,7 +47,7 @@ impl Sqlite {
 
 /// When two processes make a store at once, SQLite fails one of them here without waiting.
 fn use_write_ahead_log(connection: &Connection) -> rusqlite::Result<()> {
-    let switch = || connection.execute_batch("PRAGMA journal_mode = WAL");
+    let switch = || connection.execute_batch("PRAGMA page_size = 16384; PRAGMA journal_mode = WAL");
     for _ in 0..100 {
         match switch() {
             Err(error) if error.sqlite_error_code() == Some(rusqlite::ErrorCode::DatabaseBusy) => {

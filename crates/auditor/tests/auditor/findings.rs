@@ -3,9 +3,10 @@
 use keytrail_auditor::{Fault, Format, Framework, Report, TriageState, Verdict};
 use keytrail_notify::Feed;
 
-use crate::rig::{Kind, Rig, company, drain, march, new_log, opens, short_log};
+use crate::rig::{Kind, NEVER_SILENT, Rig, company, drain, march, new_log, opens, short_log};
 
 on_both_stores!(
+    detection_goes_on_after_the_auditors_clock_was_far_ahead,
     an_incident_that_goes_on_after_it_was_resolved_is_open_again,
     a_drain_across_nodes_is_one_finding_whichever_node_is_read_first,
     a_restart_in_the_middle_of_an_incident_changes_nothing,
@@ -42,7 +43,7 @@ fn a_drain_across_nodes_is_one_finding_whichever_node_is_read_first(kind: Kind) 
 
 fn a_restart_in_the_middle_of_an_incident_changes_nothing(kind: Kind) {
     let ([whole, pieces], mut log) =
-        ([kind; 2].map(|kind| Rig::with(kind, "silence = '9999d'", None)), new_log("a"));
+        ([kind; 2].map(|kind| Rig::with(kind, NEVER_SILENT, None)), new_log("a"));
     for files in [0..30, 30..60, 60..200] {
         drain(&mut log, files);
         pieces.give(&log.lines);
@@ -132,4 +133,13 @@ fn an_incident_that_goes_on_after_it_was_resolved_is_open_again(kind: Kind) {
     rig.auditor.triage("ann", &rig.cases()[0].finding.id, TriageState::Resolved, None).unwrap();
     assert_eq!(states_after(0..0), [TriageState::Resolved]);
     assert_eq!(states_after(55..60), [TriageState::Open]);
+}
+
+fn detection_goes_on_after_the_auditors_clock_was_far_ahead(kind: Kind) {
+    let (rig, mut log) = (Rig::new(kind), new_log("a"));
+    rig.catch_up();
+    rig.tamper("UPDATE state SET value = 2 * value WHERE name IN ('horizon', 'detected', 'read_up_to')");
+    drain(&mut log, 0..60);
+    rig.give(&log.stop().lines);
+    assert_eq!(rig.rules(), ["burst"]);
 }

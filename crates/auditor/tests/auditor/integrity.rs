@@ -154,6 +154,9 @@ fn only_a_stop_event_excuses_silence(kind: Kind) {
 
     rig.give(&new_log("b").add(opens("bob", 1)).sign().lines);
     assert_eq!((rig.coverage().silences(), rig.rules()), (2, vec!["silence".to_owned(); 2]));
+    let cases = rig.cases();
+    rig.auditor.rebuild("ann", |_, _| {}).unwrap();
+    assert_eq!((rig.coverage().silences(), rig.cases()), (2, cases));
 }
 
 fn a_nodes_key_cannot_give_a_verdict(kind: Kind) {

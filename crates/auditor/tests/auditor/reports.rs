@@ -112,7 +112,8 @@ fn hostile_text_stays_text(kind: Kind) {
     };
     let (html, csv) = (rig.report(&all_time(Format::Html)), rig.report(&all_time(Format::Csv)));
     assert!(html.contains("alert(1)") && !html.contains("<script"));
-    assert!(!html.contains(['\0', '\x1b', '\u{202e}']) && !csv.contains(['\0', '\x1b', '\u{202e}']));
+    let json = rig.report(&all_time(Format::Json));
+    assert!([&html, &csv, &json].iter().all(|text| !text.contains(['\0', '\x1b', '\u{202e}'])));
     let cells: Vec<_> = csv_rows(&csv).into_iter().flat_map(BTreeMap::into_values).collect();
     assert!(cells.iter().any(|cell| cell.starts_with("'=cmd")));
     assert!(

@@ -16,6 +16,8 @@ use tempfile::TempDir;
 
 /// The seed of the trusted key.
 pub(crate) const TRUSTED: u8 = 1;
+/// For made-up histories that arrive in pieces: by the clock, each piece is years old.
+pub(crate) const NEVER_SILENT: &str = "silence = '99999d'";
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Kind {

@@ -7,7 +7,7 @@ use keytrail_auditor::{CaseFilter, Doubt, Filter, Freshness, Origin, Report, Ver
 use keytrail_event::{Body, Cause};
 use keytrail_testbed::{Kafka, Port, Postgres, eventually};
 
-use crate::rig::{Kind, Rig, is_refused, march, new_log, opens, short_log};
+use crate::rig::{Kind, NEVER_SILENT, Rig, is_refused, march, new_log, opens, short_log};
 
 on_both_stores!(
     junk_on_the_topic_is_kept_and_stops_nothing,
@@ -43,7 +43,7 @@ fn on_topic(topic: &str, properties: &str) -> Option<Origin> {
 fn the_topic_is_read_with_or_without_a_running_auditor(kind: Kind) {
     let topic = Kafka::shared().fresh_topic();
     topic.create(3, &[]);
-    let rig = Rig::with(kind, "", on_topic(topic.name(), ""));
+    let rig = Rig::with(kind, NEVER_SILENT, on_topic(topic.name(), ""));
     let send = |suffix: &str| {
         let mut log = new_log(suffix);
         // A send that timed out and was written all the same comes twice.
@@ -61,7 +61,7 @@ fn the_topic_is_read_with_or_without_a_running_auditor(kind: Kind) {
 
 fn junk_on_the_topic_is_kept_and_stops_nothing(kind: Kind) {
     let (topic, lines) = (Kafka::shared().fresh_topic(), short_log().lines);
-    let rig = Rig::with(kind, "", on_topic(topic.name(), ""));
+    let rig = Rig::with(kind, NEVER_SILENT, on_topic(topic.name(), ""));
     // It waits for a topic that is not there yet.
     let running = rig.auditor.start().unwrap();
     topic.create(1, &[]);
@@ -96,7 +96,7 @@ fn a_live_log_that_falls_silent_is_one_finding(kind: Kind) {
 }
 
 fn a_record_out_of_turn_is_reported_once_it_is_overdue(kind: Kind) {
-    let (rig, lines) = (Rig::with(kind, "silence = '9999d'", None), short_log().lines);
+    let (rig, lines) = (Rig::with(kind, NEVER_SILENT, None), short_log().lines);
     let elsewhere = lines[1].replace("kacls.example.com/a", "kacls.example.com/made-up");
     rig.give(&[&lines[..8], &[lines[1].replace("\"seq\":1", "\"seq\":9000"), elsewhere]].concat());
     rig.tamper("UPDATE unverified SET received = received - 60000000");
@@ -148,7 +148,7 @@ fn a_consumer_that_stalls_past_its_poll_interval_rejoins_and_loses_nothing() {
     let (topic, lines) = (Kafka::shared().fresh_topic(), short_log().lines);
     topic.create(1, &[]);
     let limits = "'session.timeout.ms' = 6000, 'max.poll.interval.ms' = 6000";
-    let rig = Rig::with(Kind::Postgres, "", on_topic(topic.name(), limits));
+    let rig = Rig::with(Kind::Postgres, NEVER_SILENT, on_topic(topic.name(), limits));
     let _running = rig.auditor.start().unwrap();
     let stored =
         |count| eventually("events", || (rig.decisions(&Filter::default()).len() == count).then_some(()));
