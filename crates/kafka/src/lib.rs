@@ -3,6 +3,7 @@
 mod consumer;
 mod controls;
 mod cursor;
+mod inspect;
 mod producer;
 mod publisher;
 mod relay;
@@ -11,6 +12,7 @@ mod topic;
 
 pub use consumer::{Consumer, ConsumerError, Partition, Polled};
 pub use controls::{ControlExchange, Replica};
+pub use inspect::{Cluster, TopicFacts, TopicState, check_settings, inspect};
 pub use publisher::{Publication, PublishError, Publisher};
 pub use relay::{Relay, RelayError, relayed_position};
 pub use settings::Settings;

@@ -194,7 +194,7 @@ impl State {
     }
 }
 
-fn config(settings: &Settings) -> Result<ClientConfig, RelayError> {
+pub(crate) fn config(settings: &Settings) -> Result<ClientConfig, RelayError> {
     let mut config = settings.client_config()?;
     for written in settings.properties.keys() {
         let name = written.strip_prefix("topic.").unwrap_or(written);

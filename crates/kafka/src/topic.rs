@@ -86,16 +86,16 @@ fn create(settings: &Settings, brokers: usize) -> Result<(), String> {
     Ok(())
 }
 
-fn admin(settings: &Settings) -> Result<AdminClient<DefaultClientContext>, String> {
+pub(crate) fn admin(settings: &Settings) -> Result<AdminClient<DefaultClientContext>, String> {
     let create = || Ok(settings.client_config()?.create()?);
     create().map_err(|error: RelayError| error.to_string())
 }
 
-fn options() -> AdminOptions {
+pub(crate) fn options() -> AdminOptions {
     AdminOptions::new().request_timeout(Some(TIMEOUT))
 }
 
-fn block_on<T>(future: impl Future<Output = T>) -> Result<T, String> {
+pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> Result<T, String> {
     let runtime = tokio::runtime::Builder::new_current_thread().build().map_err(|error| error.to_string())?;
     Ok(runtime.block_on(future))
 }

@@ -3,9 +3,11 @@
 mod auditor;
 mod controls;
 mod demo;
+mod doctor;
 mod gmail;
 mod init;
 mod keys;
+mod manual;
 mod policy;
 mod token;
 mod log;
@@ -25,6 +27,8 @@ pub(crate) enum Command {
     Init(init::Args),
     /// Run the key service
     Serve(serve::Args),
+    /// Check a set-up, and say how to mend it
+    Doctor(doctor::Args),
     /// Export, verify and prove the audit trail
     Log(log::Args),
     /// Run the auditor, and work with its findings and its store
@@ -47,6 +51,8 @@ pub(crate) enum Command {
     /// Prepare users' S/MIME keys for Gmail
     #[command(subcommand)]
     Gmail(gmail::Command),
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 impl Command {
@@ -60,6 +66,8 @@ impl Command {
             Self::Gmail(command) => gmail::run(command, config),
             Self::Demo(args) => demo::run(&args),
             Self::Serve(args) => serve::run(&args, config),
+            Self::Doctor(args) => doctor::run(&args, config),
+            Self::Manual(command) => manual::run(command),
             Self::Log(args) => log::run(args, config),
             Self::Auditor(args) => auditor::run(args, config),
             Self::Report(args) => report::run(args, config),

@@ -25,6 +25,11 @@ impl<'de> Deserialize<'de> for Network {
 }
 
 impl Config {
+    /// As opposed to an auditor's host. It holds too for a node's file that has lost its `url`.
+    pub(crate) fn describes_a_node(&self) -> bool {
+        self.url.is_some() || self.listen.is_some() || self.tls.is_some() || !self.idp.is_empty()
+    }
+
     /// Where a program on this host reaches the admin listener.
     pub(crate) fn admin_url(&self) -> anyhow::Result<Url> {
         let mut address = self.service()?.admin_listen;

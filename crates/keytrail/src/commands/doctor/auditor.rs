@@ -1,0 +1,64 @@
+//! What the auditor needs. The store is not opened, as that would create or migrate it.
+
+use std::net::TcpStream;
+use std::time::Duration;
+
+use keytrail_auditor::Settings;
+use url::Url;
+
+use super::network::Network;
+use super::report::Report;
+use super::{certificate, keys, storage};
+use crate::config::Config;
+
+const CONNECT_FOR: Duration = Duration::from_secs(5);
+const POSTGRES_PORT: u16 = 5432;
+
+/// On a node, only what the file sets for an auditor is checked.
+pub(super) fn check(report: &mut Report, config: &Config, network: &Network, min_free_mib: u64) {
+    let settings = &config.auditor;
+    if !config.describes_a_node() {
+        keys::check_public_keys(report, config, None);
+        storage::check(report, "auditor", &settings.dir, min_free_mib);
+        if let (None, Err(error)) = (&config.kafka, config.journal.dir.read_dir()) {
+            let found = format!("it has no trail to read: {}: {error}", config.journal.dir.display());
+            report.fail("auditor", found, "Add [kafka], or name a node's journal in `dir` under [journal]");
+        }
+    }
+    if let Some(tls) = &settings.tls {
+        certificate::check_files(report, tls);
+    } else if !settings.listen.ip().is_loopback() && settings.proxies.is_empty() {
+        let found = format!("tokens would cross the network in the clear to {}", settings.listen);
+        report.fail("auditor", found, "Add [auditor.tls], or name the proxy that ends TLS in its `proxies`");
+    }
+    check_database(report, settings, network);
+}
+
+fn check_database(report: &mut Report, settings: &Settings, network: &Network) {
+    const CHECK: &str = "database";
+    let text = match settings.database.as_ref().map(|database| database.reveal()) {
+        None => return,
+        Some(Ok(text)) => text,
+        Some(Err(error)) => {
+            return report.fail(CHECK, error, "Run as the auditor's user, with its environment");
+        }
+    };
+    if !text.trim().starts_with("postgres")
+        || !text.contains("://")
+        || network.needed_for(report, CHECK).is_none()
+    {
+        return;
+    }
+    // The URL holds a password, so only its host and port are ever shown.
+    let url = Url::parse(text.trim()).ok();
+    let Some(url) = url.filter(|url| url.host_str().is_some_and(|host| !host.contains(['%', ',']))) else {
+        return report.skip(CHECK, "its URL does not name a single TCP host");
+    };
+    let place = format!("{}:{}", url.host_str().unwrap_or_default(), url.port().unwrap_or(POSTGRES_PORT));
+    let addresses = url.socket_addrs(|| Some(POSTGRES_PORT)).unwrap_or_default();
+    if addresses.iter().any(|address| TcpStream::connect_timeout(address, CONNECT_FOR).is_ok()) {
+        report.ok(CHECK, format!("{place} takes connections; signing in was not tried"));
+    } else {
+        report.fail(CHECK, format!("{place} takes no connection"), "Start PostgreSQL, or correct `database`");
+    }
+}

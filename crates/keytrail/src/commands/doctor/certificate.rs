@@ -1,0 +1,99 @@
+//! A listener's certificate: its key, its dates, its name and who vouches for it.
+
+use jiff::{SignedDuration, Timestamp};
+use keytrail_http::{Certificate, Tls};
+use keytrail_server::Settings;
+use rustls::RootCertStore;
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::server::ParsedCertificate;
+use rustls_pki_types::pem::PemObject;
+use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
+
+use super::network::MAX_DOCUMENT_BYTES;
+use super::report::{Level, Report};
+use super::validity;
+
+const CHECK: &str = "certificate";
+const RENEW_WITHIN: SignedDuration = SignedDuration::from_hours(21 * 24);
+
+pub(super) fn check_node(report: &mut Report, settings: &Settings) {
+    let Some(tls) = &settings.tls else {
+        return report.skip(CHECK, "there is no [tls], so a proxy must end TLS");
+    };
+    let chain = check_files(report, tls);
+    let Some((own, intermediates)) = chain.split_first() else { return };
+    let Ok(own) = ParsedCertificate::try_from(own) else { return };
+
+    let host = settings.access.url.url().host_str().unwrap_or_default().trim_matches(['[', ']']);
+    // Behind a proxy, clients see the proxy's certificate.
+    let is_seen = settings.proxies.is_empty();
+    match ServerName::try_from(host).map(|name| verify_server_name(&own, &name)) {
+        Ok(Ok(())) => report.ok(CHECK, format!("it names {host}")),
+        _ => report.add(
+            if is_seen { Level::Fail } else { Level::Warn },
+            CHECK,
+            format!("{} does not name {host}", tls.cert.display()),
+            "Get one with that host among its subject alternative names, or correct `url`",
+        ),
+    }
+    if is_seen {
+        check_trust(report, &own, intermediates);
+    }
+}
+
+/// Gives the chain, which is empty if it cannot be used.
+pub(super) fn check_files(report: &mut Report, tls: &Tls) -> Vec<CertificateDer<'static>> {
+    if let Err(error) = Certificate::load(tls) {
+        report.fail(CHECK, error, "`cert` is the chain in PEM, the server's first, and `key` is its key");
+        return Vec::new();
+    }
+    let pem = keytrail_files::read_text(&tls.cert, MAX_DOCUMENT_BYTES).unwrap_or_default();
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect();
+    for (index, der) in chain.iter().enumerate() {
+        check_dates(report, tls, index, der);
+    }
+    chain
+}
+
+fn check_dates(report: &mut Report, tls: &Tls, index: usize, der: &[u8]) {
+    const RENEW: &str = "Replace the files; they are taken without a restart";
+    // Clients may know another path than the one through a stale intermediate.
+    let (name, grave) = match index {
+        0 => (tls.cert.display().to_string(), Level::Fail),
+        _ => (format!("certificate {} in {}", index + 1, tls.cert.display()), Level::Warn),
+    };
+    let Some((from, until)) = validity::read(der) else {
+        return report.add(grave, CHECK, format!("{name} has no readable dates"), RENEW);
+    };
+    let now = Timestamp::now();
+    // Short-lived certificates are renewed with a third of their life left, so that is no cause for alarm.
+    let margin = RENEW_WITHIN.min(until.duration_since(from) / 4);
+    if now > until {
+        report.add(grave, CHECK, format!("{name} expired at {until}"), RENEW);
+    } else if now < from {
+        report.add(
+            grave,
+            CHECK,
+            format!("{name} is not valid until {from}"),
+            "Check this host's clock, or wait",
+        );
+    } else if until.duration_since(now) < margin {
+        report.warn(CHECK, format!("{name} expires soon, at {until}"), RENEW);
+    } else if index == 0 {
+        report.ok(CHECK, format!("{name} fits its key and is valid until {until:.0}"));
+    }
+}
+
+fn check_trust(report: &mut Report, own: &ParsedCertificate<'_>, intermediates: &[CertificateDer<'_>]) {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    let algorithms = rustls::crypto::aws_lc_rs::default_provider().signature_verification_algorithms.all;
+    match verify_server_cert_signed_by_trust_anchor(own, &roots, intermediates, UnixTime::now(), algorithms) {
+        Ok(()) => report.ok(CHECK, "its chain leads to a root that this host trusts"),
+        Err(error) => report.warn(
+            CHECK,
+            format!("this host's roots do not vouch for it ({error})"),
+            "Google needs a public authority's certificate, with the intermediates after it in `cert`",
+        ),
+    }
+}

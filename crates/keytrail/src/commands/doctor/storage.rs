@@ -1,0 +1,53 @@
+//! A folder that holds a journal: whether it can be written, has room, and outlives a reboot.
+
+use std::path::Path;
+
+use rustix::fs::{Access, access, statvfs};
+
+use super::report::Report;
+
+const WARN_FACTOR: u64 = 4;
+
+pub(super) fn check(report: &mut Report, check: &str, dir: &Path, min_free_mib: u64) {
+    // Before the first start, the folder above stands for it.
+    let existing = dir.ancestors().find(|it| it.exists()).unwrap_or(Path::new("."));
+    let (name, place) = (dir.display(), existing.display());
+    if !existing.is_dir() {
+        return report.fail(check, format!("{place} is not a folder"), "Move it away, or set another `dir`");
+    }
+    let usable = access(existing, Access::WRITE_OK | Access::EXEC_OK).and_then(|()| statvfs(existing));
+    let free_mib = match usable {
+        Ok(stats) => stats.f_bavail.saturating_mul(stats.f_frsize) >> 20,
+        Err(error) => {
+            let mend = "Run as the service's user, or give that user the folder";
+            return report.fail(check, format!("this user cannot write in {place}: {error}"), mend);
+        }
+    };
+    let (found, mend) =
+        (format!("{name} has {free_mib} MiB free"), "Make room: what cannot be recorded is refused");
+    if free_mib < min_free_mib {
+        report.fail(check, found, mend);
+    } else if free_mib < min_free_mib.saturating_mul(WARN_FACTOR) {
+        report.warn(check, found, mend);
+    } else {
+        report.ok(check, found);
+    }
+    if let Some(kind) = fleeting_kind(existing) {
+        let found = format!("{name} is on {kind}, which does not outlive a reboot or a container");
+        report.warn(check, found, "Put it on a disk or a volume");
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn fleeting_kind(path: &Path) -> Option<&'static str> {
+    match rustix::fs::statfs(path).ok()?.f_type {
+        0x0102_1994 => Some("tmpfs"),
+        0x794c_7630 => Some("overlayfs"),
+        _ => None,
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn fleeting_kind(_: &Path) -> Option<&'static str> {
+    None
+}
