@@ -137,7 +137,8 @@ CREATE TABLE triage (
     state TEXT NOT NULL,
     operator TEXT NOT NULL,
     note TEXT,
-    time BIGINT NOT NULL
+    time BIGINT NOT NULL,
+    revision BIGINT
 );
 
 -- The detector's memory.

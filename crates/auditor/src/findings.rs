@@ -11,8 +11,9 @@ use crate::{Auditor, Period, Reading, clock, outbox};
 
 const MAX_NOTE_BYTES: usize = 2000;
 const JOINED: &str = "findings LEFT JOIN triage ON triage.finding = findings.id";
-/// An incident that goes on after it was called resolved is open again.
-const STATE: &str = "CASE WHEN triage.state = 'resolved' AND findings.last_time > triage.time THEN 'open' \
+/// A resolved finding is open again as soon as its incident goes on, and a dismissed one once it has news.
+const STATE: &str = "CASE WHEN triage.state = 'resolved' AND findings.last_time > triage.time \
+    OR triage.state IN ('resolved', 'false_positive') AND findings.revision > triage.revision THEN 'open' \
     ELSE COALESCE(triage.state, 'open') END";
 
 codes! {
@@ -116,12 +117,14 @@ impl Auditor {
     pub fn triage(&self, operator: &str, id: &str, state: TriageState, note: Option<&str>) -> Result<()> {
         let store = self.connect()?;
         store.refuse_if_rebuilding()?;
-        if store.value::<String>("SELECT id FROM findings WHERE id = ?1", &values![id])?.is_none() {
+        let Some(revision) =
+            store.value::<u64>("SELECT revision FROM findings WHERE id = ?1", &values![id])?
+        else {
             let id = clip(id, 100);
             return Err(Error::Request(format!(
                 "there is no finding {id:?}; `keytrail auditor findings` lists them"
             )));
-        }
+        };
         if note.is_some_and(|note| note.len() > MAX_NOTE_BYTES) {
             return Err(Error::Request(format!("a note may have {MAX_NOTE_BYTES} bytes; shorten it")));
         }
@@ -131,6 +134,7 @@ impl Auditor {
             finding: id.into(),
             state: state.to_string(),
             note,
+            revision: revision.try_into().ok(),
         })?;
         self.take_in_actions(&store)
     }

@@ -190,7 +190,7 @@ pub(crate) fn sum(
     }
     while let Some((_, edge)) = edges.first().cloned() {
         let wanted: Vec<_> = edges.extract_if(.., |it| it.1 == edge).map(|it| it.0).collect();
-        each_event(store, edge, |record| {
+        each_event(store, edge, key.filter(|_| wanted == [Dimension::Person]), |record| {
             count(&record.log, record.time, &record.body, |dimension, found, tally| {
                 let is_wanted = wanted.contains(&dimension) && key.is_none_or(|key| key == found);
                 if let Some(sum) = sums.get_mut(&dimension).filter(|_| is_wanted) {
@@ -245,12 +245,29 @@ fn add_buckets(
     store.rows(&sql, &conditions.params, add).map(drop)
 }
 
-fn each_event(store: &Store, times: Range<i64>, mut visit: impl FnMut(&Record)) -> Result<()> {
-    let sql = "SELECT time, id, line FROM events WHERE time >= ?1 AND time < ?2 AND (time > ?1 OR id > ?3) \
-        ORDER BY time, id LIMIT ?4";
+/// `times` lies within one day. With an `email`, most events of other people are not read.
+fn each_event(
+    store: &Store,
+    times: Range<i64>,
+    email: Option<&str>,
+    mut visit: impl FnMut(&Record),
+) -> Result<()> {
+    let index = store.using(email.map_or("events_by_time", |_| "events_by_email"));
     let mut after = (times.start, 0_i64);
     loop {
-        let page = store.rows(sql, &values![after.0, times.end, after.1, EVENTS_PER_PAGE], |row| {
+        let mut conditions = Conditions::default();
+        conditions
+            .equal("day", email.map(|_| times.start.div_euclid(DAY)))
+            .equal("email_hash", email.map(crate::read::hash))
+            .and(
+                "time >= ? AND time < ? AND (time > ? OR id > ?)",
+                values![after.0, times.end, after.0, after.1],
+            );
+        let sql = format!(
+            "SELECT time, id, line FROM events {index} WHERE {} ORDER BY time, id LIMIT {EVENTS_PER_PAGE}",
+            conditions.sql()
+        );
+        let page = store.rows(&sql, &conditions.params, |row| {
             after = (row.get(0)?, row.get(1)?);
             visit(&Record::read(row.get(2)?));
             Ok(())

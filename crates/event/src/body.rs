@@ -238,6 +238,9 @@ pub struct FindingTriaged {
     pub state: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub note: Option<String>,
+    /// The finding's revision when it was judged.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub revision: Option<u32>,
 }
 
 /// The keyring changed. Each node records each change once, when it first loads a keyring that has it.

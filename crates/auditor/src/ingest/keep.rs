@@ -107,11 +107,19 @@ impl Intake<'_> {
     }
 
     fn triage(&self, verdict: &FindingTriaged, time: i64) -> Result<()> {
-        let FindingTriaged { operator, finding, state, note } = verdict;
-        let row = values![indexable(finding), &**state, &**operator, note.as_deref(), time];
+        let FindingTriaged { operator, finding, state, note, revision } = verdict;
+        let row = values![
+            indexable(finding),
+            &**state,
+            &**operator,
+            note.as_deref(),
+            time,
+            revision.map(i64::from)
+        ];
         let latest = "ON CONFLICT (finding) DO UPDATE SET state = excluded.state, operator = excluded.operator, \
-            note = excluded.note, time = excluded.time WHERE excluded.time >= triage.time";
-        self.store.insert("triage (finding, state, operator, note, time)", [row], latest)
+            note = excluded.note, time = excluded.time, revision = excluded.revision \
+            WHERE excluded.time >= triage.time";
+        self.store.insert("triage (finding, state, operator, note, time, revision)", [row], latest)
     }
 }
 

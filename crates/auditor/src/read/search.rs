@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
+use std::time::{Duration, Instant};
 
 use keytrail_event::{Body, Decision, Event, Outcome};
 use keytrail_journal::leaf_hash;
@@ -100,6 +101,8 @@ pub struct Page {
     pub events: Vec<Stored>,
     /// Where the next page begins, if there is one.
     pub next: Option<Cursor>,
+    /// The search ran out of time here, so the page may be short or empty.
+    pub stopped_at: Option<jiff::Timestamp>,
 }
 
 /// A place in a search. Its text form is safe in a URL, and stays valid as events arrive.
@@ -133,20 +136,36 @@ struct Plan<'a> {
 impl Reading {
     /// At most `limit` events, and no more than [`MAX_PAGE`].
     pub fn search(&self, filter: &Filter, from: Option<Cursor>, limit: usize) -> Result<Page> {
-        let (filter, limit) = (filter.normalised(), limit.clamp(1, MAX_PAGE));
+        self.search_for(filter, from, limit, Duration::MAX)
+    }
+
+    /// The same, but a search that names no person, resource or message stops after about `patience`: it may
+    /// have to read every event of the period.
+    pub fn search_for(
+        &self,
+        filter: &Filter,
+        from: Option<Cursor>,
+        limit: usize,
+        patience: Duration,
+    ) -> Result<Page> {
+        let (filter, limit, began) = (filter.normalised(), limit.clamp(1, MAX_PAGE), Instant::now());
         let (plan, mut times, mut conditions) =
             (filter.plan(), self.times(&filter.period), filter.conditions());
         if let Some(Cursor { time, id }) = from {
             times.end = times.end.min(time.saturating_add(1));
             conditions.and("(time < ? OR id <= ?)", values![time, id]);
         }
-        let mut found = Vec::new();
+        let (mut found, mut has_begun, mut stopped_at) = (Vec::new(), false, None);
+        let is_by_day = plan.guide.is_some_and(|(_, _, width)| width == DAY);
         'search: while !times.is_empty() {
             let windows = self.windows(&plan, filter.outcome, &times)?;
             times.end = windows.last().map_or(times.start, |window| window.start);
             for window in windows {
+                if std::mem::replace(&mut has_begun, true) && !is_by_day && began.elapsed() >= patience {
+                    stopped_at = Some(window.end);
+                    break 'search;
+                }
                 let mut conditions = conditions.clone();
-                let is_by_day = plan.guide.is_some_and(|(_, _, width)| width == DAY);
                 conditions.equal("day", is_by_day.then(|| window.start.div_euclid(DAY)));
                 conditions.and("time >= ? AND time < ?", values![window.start, window.end]);
                 let sql = format!(
@@ -164,14 +183,15 @@ impl Reading {
                 }
             }
         }
-        let next = found.get(limit).map(|(cursor, _)| *cursor);
+        let rest = stopped_at.map(|end| Cursor { time: end - 1, id: i64::MAX });
+        let next = found.get(limit).map(|(cursor, _)| *cursor).or(rest);
         // Two names can have one hash.
         let events = found
             .into_iter()
             .take(limit)
             .map(|(_, event)| event)
             .filter(|event| filter.has_names_of(&event.body));
-        Ok(Page { events: events.collect(), next })
+        Ok(Page { events: events.collect(), next, stopped_at: stopped_at.map(crate::clock::timestamp) })
     }
 
     /// Gives `visit` the first `limit` events of a search.
@@ -183,7 +203,7 @@ impl Reading {
     ) -> Result<()> {
         let (mut from, mut left) = (None, limit);
         while left > 0 {
-            let Page { events, next } = self.search(filter, from, left.min(MAX_PAGE as u64) as usize)?;
+            let Page { events, next, .. } = self.search(filter, from, left.min(MAX_PAGE as u64) as usize)?;
             left = if next.is_some() { left - events.len() as u64 } else { 0 };
             events.into_iter().try_for_each(&mut visit)?;
             from = next;

@@ -133,6 +133,12 @@ fn an_incident_that_goes_on_after_it_was_resolved_is_open_again(kind: Kind) {
     rig.auditor.triage("ann", &rig.cases()[0].finding.id, TriageState::Resolved, None).unwrap();
     assert_eq!(states_after(0..0), [TriageState::Resolved]);
     assert_eq!(states_after(55..60), [TriageState::Open]);
+
+    rig.auditor.triage("ann", &rig.cases()[0].finding.id, TriageState::FalsePositive, None).unwrap();
+    assert_eq!(states_after(60..65), [TriageState::FalsePositive]);
+    assert_eq!(states_after(65..125), [TriageState::Open]);
+    rig.auditor.rebuild("ann", |_, _| {}).unwrap();
+    assert_eq!(states_after(0..0), [TriageState::Open]);
 }
 
 fn detection_goes_on_after_the_auditors_clock_was_far_ahead(kind: Kind) {

@@ -163,8 +163,13 @@ fn a_nodes_key_cannot_give_a_verdict(kind: Kind) {
     let rig = Rig::new(kind);
     rig.give(&short_log().lines[8..]);
     let finding = rig.cases().remove(0).finding.id;
-    let verdict =
-        FindingTriaged { operator: "mallory".into(), finding, state: "resolved".into(), note: None };
+    let verdict = FindingTriaged {
+        operator: "mallory".into(),
+        finding,
+        state: "resolved".into(),
+        note: None,
+        revision: None,
+    };
     rig.give(&new_log("b").add(verdict.clone()).stop().lines);
     let mut posing = new_log("c");
     posing.name = "keytrail-auditor/c".into();

@@ -1,11 +1,18 @@
 //! Every way through the indexes must find what a plain scan finds.
 
-use keytrail_auditor::{Filter, OutcomeFilter, Period};
+use keytrail_auditor::{Dimension, Filter, OutcomeFilter, Period};
 use keytrail_event::{Body, Decision, Event, Outcome};
 
 use crate::rig::{Kind, Rig, company, time};
 
-on_both_stores!(pages_hold_each_match_once_and_newest_first, a_look_that_cannot_be_recorded_is_refused);
+on_both_stores!(
+    pages_hold_each_match_once_and_newest_first,
+    a_search_that_runs_out_of_time_goes_on_where_it_stopped,
+    one_persons_count_is_exact_between_any_two_moments,
+    a_look_that_cannot_be_recorded_is_refused,
+);
+
+type IsWanted = fn(&Decision) -> bool;
 
 fn some(text: &str) -> Option<String> {
     Some(text.into())
@@ -18,8 +25,8 @@ fn pages_hold_each_match_once_and_newest_first(kind: Kind) {
         .flat_map(|log| &log.lines)
         .map(|line| Event::parse(line.as_bytes()).unwrap())
         .collect();
-    let is_file_3: fn(&Decision) -> bool = |it| it.resource_name == some("//googleapis.com/drive/files/3");
-    let cases: [(Filter, fn(&Decision) -> bool); 12] = [
+    let is_file_3: IsWanted = |it| it.resource_name == some("//googleapis.com/drive/files/3");
+    let cases: [(Filter, IsWanted); 12] = [
         (any(), |_| true),
         (Filter { email: some(" Ann@Example.com"), ..any() }, |it| it.email == some("ann@example.com")),
         (Filter { resource: some("//googleapis.com/drive/files/3"), ..any() }, is_file_3),
@@ -74,4 +81,30 @@ fn a_look_that_cannot_be_recorded_is_refused(kind: Kind) {
     std::fs::remove_dir_all(rig.path("auditor/journal")).unwrap();
     std::fs::write(rig.path("auditor/journal"), "not a folder").unwrap();
     assert!(rig.auditor.read("ann", "search", "").err().unwrap().to_string().starts_with("nothing was done"));
+}
+
+fn a_search_that_runs_out_of_time_goes_on_where_it_stopped(kind: Kind) {
+    let rig = Rig::of_company(kind);
+    let (reading, filter) = (rig.look(), Filter { role: some("decrypter"), ..Filter::default() });
+    let (mut lines, mut from, mut stops) = (Vec::new(), None, 0);
+    loop {
+        let page = reading.search_for(&filter, from, 5000, std::time::Duration::ZERO).unwrap();
+        assert!(page.events.iter().all(|event| Some(event.time) >= page.stopped_at));
+        lines.extend(page.events.into_iter().map(|event| event.line));
+        (from, stops) = (page.next, stops + usize::from(page.stopped_at.is_some()));
+        if from.is_none() {
+            break;
+        }
+    }
+    let whole = reading.search(&filter, None, 5000).unwrap().events;
+    assert!(stops > 1 && lines.into_iter().eq(whole.into_iter().map(|event| event.line)));
+}
+
+fn one_persons_count_is_exact_between_any_two_moments(kind: Kind) {
+    let rig = Rig::of_company(kind);
+    let events = rig.decisions(&Filter { email: some("ann@example.com"), ..Filter::default() });
+    let bounds = [events[events.len() - 2].time, events[1].time];
+    let between = events.iter().filter(|event| (bounds[0]..bounds[1]).contains(&event.time)).count();
+    let counted = rig.look().series(Dimension::Person, "ann@example.com", &bounds).unwrap();
+    assert_eq!(counted[0].total, between as u64);
 }

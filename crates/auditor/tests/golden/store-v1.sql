@@ -171,9 +171,10 @@ CREATE TABLE triage (
     state TEXT NOT NULL,
     operator TEXT NOT NULL,
     note TEXT,
-    time INTEGER NOT NULL
+    time INTEGER NOT NULL,
+    revision INTEGER
 );
-INSERT INTO "triage" VALUES('50a36b5853a410d02229','resolved','ann','Legal hold 17',1797856110236947);
+INSERT INTO "triage" VALUES('50a36b5853a410d02229','resolved','ann','Legal hold 17',1797856110236947,NULL);
 CREATE TABLE unverified (
     log TEXT NOT NULL, -- empty if unreadable
     seq INTEGER NOT NULL,

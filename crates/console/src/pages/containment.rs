@@ -46,13 +46,17 @@ impl Containment {
         (panel.blocks.is_some() || panel.may_unblock || !panel.durations.is_empty()).then_some(panel)
     }
 
+    fn is_blocked(&self) -> bool {
+        self.blocks.iter().flatten().next().is_some()
+    }
+
     /// A block that ends can still be made longer.
     fn offers_block(&self) -> bool {
         !self.durations.is_empty() && self.blocks.iter().flatten().all(|block| block.until.is_some())
     }
 
     fn offers_unblock(&self) -> bool {
-        self.may_unblock && self.blocks.as_ref().is_none_or(|blocks| !blocks.is_empty())
+        self.may_unblock && (self.blocks.is_none() || self.is_blocked())
     }
 }
 

@@ -1,7 +1,10 @@
 //! Searching the trail. The whole question is in the address, so it can be shared.
 
+use std::time::Duration;
+
 use askama::Template;
 use hyper::StatusCode;
+use jiff::Timestamp;
 use keytrail_access::operator::Action;
 use keytrail_event::{Body, Operation};
 
@@ -15,6 +18,9 @@ use crate::reply::Reply;
 use crate::visitor::Visitor;
 
 const MAX_UNVERIFIED_ROWS: usize = 200;
+/// A page that is not full by then says how far it came, and offers to search on.
+const PATIENCE: Duration = Duration::from_millis(120);
+const THOROUGH_PATIENCE: Duration = Duration::from_secs(10);
 const ANY: [(&str, &str); 1] = [("", "Any")];
 const OUTCOMES: [(&str, &str); 4] =
     [("allowed", "Allowed"), ("denied", "Denied"), ("failed", "Failed"), ("refused", "Denied or failed")];
@@ -41,6 +47,8 @@ struct Found {
     pager: Pager,
     is_unverified: bool,
     is_cut: bool,
+    /// How far back the search came, if it ran out of time, and the link that goes on.
+    unfinished: Option<(Timestamp, String)>,
     export: Option<String>,
 }
 
@@ -78,14 +86,22 @@ fn find(visitor: &Visitor<'_>, query: &Fields) -> Result<Found> {
     let asked = format!("{filter}{}", if is_unverified { ", unverified" } else { "" });
     let reading = visitor.open(Action::Read, "search", &asked)?;
     let export = visitor.may(Action::Export).then(|| query.with("cursor", "").link("/search.csv"));
-    let (table, pager, is_cut) = if is_unverified {
+    if is_unverified {
         let (suspects, is_cut) = events::suspects(&reading, &filter, MAX_UNVERIFIED_ROWS)?;
-        (EventTable::unverified(&suspects), Pager::default(), is_cut)
-    } else {
-        let page = reading.search(&filter, cursor, PAGE_ROWS)?;
-        (EventTable::new(&page.events), Pager::by_cursor("/search", query, page.next), false)
-    };
-    Ok(Found { table, pager, is_unverified, is_cut, export })
+        let (table, pager) = (EventTable::unverified(&suspects), Pager::default());
+        return Ok(Found { table, pager, is_unverified, is_cut, unfinished: None, export });
+    }
+    let patience = if query.flag("thorough")? { THOROUGH_PATIENCE } else { PATIENCE };
+    let page = reading.search_for(&filter, cursor, PAGE_ROWS, patience)?;
+    let onward = page.next.map(|cursor| query.with("thorough", true).with("cursor", cursor).link("/search"));
+    Ok(Found {
+        table: EventTable::new(&page.events),
+        pager: Pager::by_cursor("/search", query, page.next.filter(|_| page.stopped_at.is_none())),
+        is_unverified,
+        is_cut: false,
+        unfinished: page.stopped_at.zip(onward),
+        export,
+    })
 }
 
 /// Keeps a mistake in what was typed for the form to show, and lets every other failure through.
