@@ -79,6 +79,7 @@ fn mistakes_exit_with_2_and_say_what_to_type() {
         (&["search", "--zone", "Paris"], "Europe/Paris"),
         (&["auditor", "triage", "f00", "--state", "resolved"], "auditor findings"),
         (&["auditor", "import", "keytrail.toml"], "log export"),
+        (&["auditor", "import", "-"], "is empty"),
     ] {
         let output = node.run(args);
         assert!(

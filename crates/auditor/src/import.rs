@@ -49,6 +49,9 @@ impl Auditor {
                 }
             }
         }
+        if is_first {
+            return Err(Error::Request(format!("{name} is empty; did the export fail?")));
+        }
         import.finish()
     }
 

@@ -17,6 +17,8 @@ pub(crate) fn add(store: &Store, finding: &Finding, json: &str) -> Result<bool> 
     Ok(store.execute(sql, &values![id, &*finding.id, i64::from(finding.revision), json])? == 1)
 }
 
+type ReadItem = fn(&[u8]) -> Option<Item>;
+
 struct StoredOutbox {
     auditor: Auditor,
     /// At most one for each sink.
@@ -45,7 +47,7 @@ impl Outbox for StoredOutbox {
     fn pending(&self, sink: &str, feed: Feed, limit: usize) -> Result<Option<Batch>, OutboxError> {
         self.with_store(|store| {
             let params = values![store.get(State::Delivered { sink, feed: feed.as_str() })?, limit];
-            let (sql, read): (_, fn(&[u8]) -> Option<Item>) = match feed {
+            let (sql, read): (_, ReadItem) = match feed {
                 Feed::Findings => {
                     ("SELECT id, json FROM outbox WHERE id > ?1 ORDER BY id LIMIT ?2", |json| {
                         serde_json::from_slice::<Finding>(json).ok().map(Item::from)

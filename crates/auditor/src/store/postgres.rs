@@ -20,8 +20,10 @@ const WRITER_LOCK: i64 = 0x6b65_7974_7261_6901;
 const LEAD_LOCK: i64 = 0x6b65_7974_7261_6902;
 const MAX_PREPARED_STATEMENTS: usize = 256;
 
-/// The keep-alives free both locks when their holder's machine vanishes.
+/// The keep-alives free both locks when their holder's machine vanishes. Every large query has an index
+/// that gives its order, and a plan that was made while the tables were empty must not pass it over.
 const SESSION: &str = "SET lock_timeout = '120s'; SET client_min_messages = warning; SET jit = off; \
+    SET enable_seqscan = off; SET enable_bitmapscan = off; \
     SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3;";
 
 #[derive(Clone)]
@@ -164,7 +166,8 @@ impl Backend for Postgres {
     }
 
     fn translate(&self, migration: &str) -> String {
-        migration.to_owned()
+        // Text sorts by its bytes, as in SQLite, whatever the database's locale.
+        migration.replace(" TEXT", " TEXT COLLATE \"C\"")
     }
 }
 
