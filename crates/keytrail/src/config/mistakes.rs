@@ -4,7 +4,19 @@
 /// What follows the file's name: the line, the cause and, for an unknown key, the nearest known one.
 pub(super) fn explain(text: &str, error: &toml::de::Error) -> String {
     let line = error.span().and_then(|span| text.get(..span.start)).map(|before| before.split('\n').count());
-    format!("{}: {}", line.map(|line| format!(", line {line}")).unwrap_or_default(), cause(error))
+    let hint = line.and_then(|line| text.lines().nth(line - 1)).map_or("", pasting_hint);
+    format!("{}: {}{hint}", line.map(|line| format!(", line {line}")).unwrap_or_default(), cause(error))
+}
+
+/// Text from a web page or a word processor looks right and is not.
+fn pasting_hint(line: &str) -> &'static str {
+    if line.contains(['\u{a0}', '\u{200b}']) {
+        "; the line has a no-break or invisible space, so type it again"
+    } else if line.contains(['“', '”', '‘', '’']) {
+        "; the line has curly quotes, and needs straight ones"
+    } else {
+        ""
+    }
 }
 
 /// serde says "unknown field `a`, expected one of `b`, `c`", or "invalid type: string "a", expected a table".
