@@ -78,6 +78,7 @@ impl<'a> Consumption<'a> {
         Ok(has_records)
     }
 
+    /// Stores how far the source has really been read, and returns the time up to which silence counts.
     fn advance_read_up_to(&self, store: &Store, at_end: Option<i64>, has_records: bool) -> Result<i64> {
         let (now, silence) = (clock::now(), self.auditor.silence());
         if has_records {
@@ -87,8 +88,8 @@ impl<'a> Consumption<'a> {
         let is_cut_off = self.current_at.elapsed().as_micros() as i64 > silence
             && now - store.get(State::LastRecordAt)? > silence;
         let floor = if is_cut_off { now - silence } else { 0 };
-        let read_up_to = at_end.unwrap_or(0).max(floor).max(store.get(State::ReadUpTo)?).min(now);
-        store.set(State::ReadUpTo, read_up_to).map(|()| read_up_to)
+        let read_up_to = at_end.unwrap_or(0).max(store.get(State::ReadUpTo)?).min(now);
+        store.set(State::ReadUpTo, read_up_to).map(|()| read_up_to.max(floor))
     }
 
     /// Lets detection go up to the time before which no more events are expected.

@@ -17,6 +17,10 @@ pub enum Error {
         "the store is being rebuilt; wait, or run `keytrail auditor rebuild` again if it was interrupted"
     )]
     Rebuilding,
+    #[error(
+        "the auditor has not read the trail to its end yet, so it cannot know which tokens are revoked; wait"
+    )]
+    Unread,
     #[error("the topic cannot be read: {0}")]
     Kafka(keytrail_kafka::ConsumerError),
     #[error("nothing was done, because the auditor's own journal in {} cannot record it: {why}", dir.display())]

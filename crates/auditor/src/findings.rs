@@ -176,6 +176,14 @@ pub(crate) fn still_open(store: &Store, subject: &str, updated: i64) -> Result<O
     Ok(select(store, conditions, 0, 1)?.pop().map(|case| case.finding))
 }
 
+/// Whether somebody has resolved or dismissed the latest finding about `subject`.
+pub(crate) fn is_settled(store: &Store, subject: &str) -> Result<bool> {
+    let mut conditions = Conditions::default();
+    conditions.and("subject = ?", values![subject]);
+    let latest = select(store, conditions, 0, 1)?.pop();
+    Ok(latest.is_some_and(|case| matches!(case.state, TriageState::Resolved | TriageState::FalsePositive)))
+}
+
 fn select(store: &Store, mut conditions: Conditions<'_>, skip: usize, limit: usize) -> Result<Vec<Case>> {
     let next = conditions.params.len() + 1;
     let sql = format!(

@@ -37,7 +37,7 @@ impl Auditor {
         }
         self.record_use(operator, "rebuild", "")?;
         if store.get(State::RebuildNext)? == 0 {
-            store.write(|| drop_derived(&store))?;
+            store.write(|| drop_derived(&store).and_then(|()| self.take_out_strays(&store)))?;
         }
         let last = store.get(State::LastEventId)?;
         while store.get(State::RebuildNext)? <= last {
@@ -52,6 +52,15 @@ impl Auditor {
         let mut detection = Detection::resume(self, &store)?;
         while detection.step(&store)? {}
         detection.remember(&store).map(|()| rebuilt)
+    }
+
+    /// Rows with ids that the auditor never gave. Each counts as lost unless it verifies.
+    fn take_out_strays(&self, store: &Store) -> Result<()> {
+        let sql = "DELETE FROM events WHERE id < 1 OR id > ?1 RETURNING line";
+        let strays =
+            store.rows(sql, &values![store.get(State::LastEventId)?], |row| Ok(Record::read(row.get(0)?)))?;
+        store.set(State::RebuildEvents, store.get(State::RebuildEvents)? + strays.len() as i64)?;
+        self.intake(store, |intake| intake.take(&self.trust(store)?, strays)).map(drop)
     }
 
     /// Returns the id to go on from.

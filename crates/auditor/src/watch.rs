@@ -1,15 +1,17 @@
 //! The two looks at the store that no person takes, and that are therefore not recorded.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use keytrail_detect::Severity;
 use keytrail_event::{Body, Control, Event};
 
 use crate::actions::is_auditors_log;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{State, Store, values};
 use crate::{Auditor, CaseFilter, Doubt, Period, TriageState};
 
+const WAIT_FOR_FIRST_READ: Duration = Duration::from_secs(3);
 const CONTROLS_PER_PAGE: usize = 1000;
 
 /// Follows the orders that the key services put in force.
@@ -57,6 +59,14 @@ impl ControlFeed {
 
     fn advance_on(&mut self, store: Store, visit: &mut dyn FnMut(Control)) -> Result<()> {
         store.refuse_if_rebuilding()?;
+        // A new store knows of no revocation until it has read its source once.
+        let deadline = Instant::now() + WAIT_FOR_FIRST_READ;
+        while self.after == 0 && store.get(State::ReadUpTo)? == 0 {
+            if Instant::now() > deadline {
+                return Err(Error::Unread);
+            }
+            std::thread::sleep(Duration::from_millis(20));
+        }
         let sql = format!(
             "SELECT id, line FROM events {} WHERE type = 'control.applied' AND type <> 'decision' \
              AND type <> 'log.checkpoint' AND id + 0 > ?1 ORDER BY id + 0 LIMIT {CONTROLS_PER_PAGE}",

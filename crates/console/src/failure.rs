@@ -44,7 +44,7 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let details = match error {
             Error::Request(why) => return Self::bad_request(why),
-            Error::Rebuilding => return Self::unavailable(error.to_string()),
+            Error::Rebuilding | Error::Unread => return Self::unavailable(error.to_string()),
             Error::Unrecorded { .. } => "the auditor cannot record this request, so it does not answer it",
             _ => "the auditor's store cannot be read",
         };

@@ -55,6 +55,11 @@ impl Alarm {
         matches!(self, Self::Unreadable | Self::Foreign | Self::StoreChanged)
     }
 
+    /// What the findings of one incident share.
+    pub(crate) fn subject(self, log: &str) -> String {
+        format!("{} {}", self.rule().title, if self.is_about_any_log() { "" } else { log })
+    }
+
     /// `log` and `seq` are where it was last seen.
     fn summary(self, log: &str, seq: u64, total: u64) -> String {
         let (events, records) = (count(total, "event"), count(total, "record"));
@@ -104,7 +109,7 @@ pub(crate) struct Alarms(BTreeMap<String, Raised>);
 
 impl Alarms {
     pub(crate) fn raise(&mut self, alarm: Alarm, log: &str, seq: u64, count: u64) {
-        let subject = format!("{} {}", alarm.rule().title, if alarm.is_about_any_log() { "" } else { log });
+        let subject = alarm.subject(log);
         let place = Evidence { log: log.to_owned(), seq };
         let new = || Raised { alarm, count: 0, evidence: Vec::new(), last: place.clone() };
         let raised = self.0.entry(subject).or_insert_with(new);

@@ -11,6 +11,8 @@ use crate::store::values;
 
 /// A node signs within a second.
 pub(crate) const CHECKPOINT_OVERDUE: i64 = 10 * SECOND;
+/// More events than a node makes between two checkpoints. Records past it stay candidates, but are not swept again.
+const LONGEST_TAIL: u64 = 50_000;
 const MAX_LOGS_PER_SWEEP: usize = 1000;
 
 impl Intake<'_> {
@@ -49,11 +51,13 @@ impl Intake<'_> {
         Ok(())
     }
 
-    /// The first number after the log's newest checkpoint that no record claims.
+    /// The first number after the log's newest checkpoint that no record claims, or that is too far on to be true.
     fn end_of_unbroken_tail(&self, log: &Log) -> Result<u64> {
-        let tail = Stretch::load(self.store, log.id, u64::MAX, u64::MAX, 1)?.pop().unwrap_or_default();
-        let sql = "SELECT seq + 1 FROM unverified AS this WHERE log = ?1 AND seq >= ?2 AND NOT EXISTS \
-            (SELECT 1 FROM unverified WHERE log = this.log AND seq = this.seq + 1) ORDER BY seq LIMIT 1";
-        Ok(self.store.value(sql, &values![&*log.name, tail.start.seq()])?.unwrap_or(0))
+        let start =
+            Stretch::load(self.store, log.id, u64::MAX, u64::MAX, 1)?.pop().unwrap_or_default().start.seq();
+        let limit = start.saturating_add(LONGEST_TAIL);
+        let sql = "SELECT seq + 1 FROM unverified AS this WHERE log = ?1 AND seq >= ?2 AND (seq >= ?3 OR NOT EXISTS \
+            (SELECT 1 FROM unverified WHERE log = this.log AND seq = this.seq + 1)) ORDER BY seq LIMIT 1";
+        Ok(self.store.value(sql, &values![&*log.name, start, limit])?.map_or(0, |end: u64| end.min(limit)))
     }
 }

@@ -11,7 +11,8 @@ use super::Reading;
 use crate::Period;
 use crate::clock::{self, MINUTE, timestamp};
 use crate::error::Result;
-use crate::ingest::{Doubt, Fault, Log, Stretch};
+use crate::findings;
+use crate::ingest::{Alarm, Doubt, Fault, Log, Stretch};
 use crate::store::{State, values};
 use crate::tally::{Dimension, Tally};
 
@@ -154,8 +155,13 @@ impl Reading {
     fn holes(&self, log: &Log, times: &Range<i64>) -> Result<Vec<Hole>> {
         let before = "SELECT time FROM events WHERE log = ?1 AND seq < ?2 ORDER BY seq DESC LIMIT 1";
         let after = "SELECT time FROM events WHERE log = ?1 AND seq >= ?2 ORDER BY seq LIMIT 1";
+        // Holes that end before the period must not use up the cap.
+        let first_in_period = "SELECT MIN(start_seq) FROM stretches WHERE log = ?1 AND COALESCE((SELECT time FROM events \
+            WHERE log = stretches.log AND seq >= stretches.end_seq ORDER BY seq LIMIT 1), ?2) >= ?2";
+        let from = self.store.value(first_in_period, &values![log.id, times.start])?.unwrap_or(0);
         let mut holes = Vec::new();
-        for Stretch { start, hole } in Stretch::load(&self.store, log.id, 0, u64::MAX, MAX_HOLES_PER_LOG)? {
+        for Stretch { start, hole } in Stretch::load(&self.store, log.id, from, u64::MAX, MAX_HOLES_PER_LOG)?
+        {
             let Some((end, fault)) = hole else { continue };
             let since = self.store.value::<i64>(before, &values![log.id, start.seq()])?;
             let until = self.store.value::<i64>(after, &values![log.id, end.seq()])?;
@@ -187,9 +193,12 @@ impl Reading {
             ORDER BY seq";
         let read = |row: &dyn crate::store::Row| Ok(pause(row.get(0)?, row.get(1)?, row.get(2)?));
         let mut pauses = self.store.rows(sql, &values![log.id, times.end, times.start], read)?;
-        // A node that never comes back is a matter for the period in which it went quiet, not for all later ones.
-        let began_in_period = log.last_time < times.end && log.last_time + self.silence >= times.start;
-        if log.is_running() && read_up_to - log.last_time > self.silence && began_in_period {
+        // A node that is cut off may still be releasing keys, so later periods are in doubt until somebody says no.
+        let began_in_period = log.last_time + self.silence >= times.start;
+        let is_quiet =
+            log.is_running() && read_up_to - log.last_time > self.silence && log.last_time < times.end;
+        let subject = Alarm::Silence { since: 0, until: 0 }.subject(&log.name);
+        if is_quiet && (began_in_period || !findings::is_settled(&self.store, &subject)?) {
             pauses.push(pause(false, log.last_time, i64::MAX));
         }
         Ok(pauses)

@@ -50,14 +50,16 @@ pub struct Filter {
 /// What it asks for, in words for the record.
 impl fmt::Display for Filter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let types = self.types.join(" or ");
+        // As they are searched for, or padding that the search ignores could push them off the record.
+        let (types, tidy) = (self.types.join(" or "), self.normalised());
+        let message = tidy.message_id.as_deref().map(|id| format!("<{}>", message_core(id)));
         let terms = [
-            ("user", self.email.as_deref()),
-            ("resource", self.resource.as_deref()),
-            ("message", self.message_id.as_deref()),
-            ("role", self.role.as_deref()),
-            ("app", self.app.as_deref()),
-            ("operation", self.operation.as_deref()),
+            ("user", tidy.email.as_deref()),
+            ("resource", tidy.resource.as_deref()),
+            ("message", message.as_deref()),
+            ("role", tidy.role.as_deref()),
+            ("app", tidy.app.as_deref()),
+            ("operation", tidy.operation.as_deref()),
             ("outcome", self.outcome.map(OutcomeFilter::as_str)),
             ("privileged", self.privileged.then_some("only")),
             ("type", Some(&*types).filter(|types| !types.is_empty())),

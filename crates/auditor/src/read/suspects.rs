@@ -10,6 +10,8 @@ use crate::ingest::Doubt;
 use crate::store::{Conditions, Row, values};
 use crate::{Period, clock};
 
+const MAX_AT_ONE_PLACE: usize = 21;
+
 /// A record that no checkpoint vouches for.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -34,7 +36,7 @@ impl Reading {
             let mut conditions = self.suspect_conditions(&filter.period);
             conditions
                 .and("(log, seq, link) > (?, ?, ?)", values![after.0.clone(), after.1, after.2.clone()]);
-            let page = self.select_suspects(&conditions, |row| {
+            let page = self.select_suspects(&conditions, MAX_PAGE, |row| {
                 after = (row.get(3)?, row.get(4)?, row.get(5)?);
                 Ok(())
             })?;
@@ -54,15 +56,15 @@ impl Reading {
         Ok(())
     }
 
-    /// The unverified records that claim one place in a log.
+    /// The first few unverified records that claim one place in a log.
     pub fn suspects_at(&self, log: &str, seq: u64) -> Result<Vec<Suspect>> {
         let mut conditions = self.suspect_conditions(&Period::default());
         conditions.and("log = ? AND seq = ?", values![log.to_owned(), seq]);
-        self.select_suspects(&conditions, |_| Ok(()))
+        self.select_suspects(&conditions, MAX_AT_ONE_PLACE, |_| Ok(()))
     }
 
     pub fn count_suspects(&self, period: &Period) -> Result<BTreeMap<Doubt, u64>> {
-        let conditions = self.suspect_conditions(period);
+        let conditions = self.suspects_of(period);
         let sql =
             format!("SELECT status, COUNT(*) FROM unverified WHERE {} GROUP BY status", conditions.sql());
         Ok(self
@@ -73,26 +75,34 @@ impl Reading {
     }
 
     /// A record belongs to the time that it claims and, unless it may be true, to the time that it came.
-    /// A narrowed view goes by the claim alone, as a true event from outside it must stay hidden.
-    fn suspect_conditions(&self, period: &Period) -> Conditions<'static> {
-        let (times, scope, mut conditions) =
-            (self.times(period), self.times(&Period::default()), Conditions::default());
+    fn suspects_of(&self, period: &Period) -> Conditions<'static> {
+        let (times, mut conditions) = (self.times(period), Conditions::default());
         conditions.and(
-            "status <> 'signed' AND (time IS NULL OR time >= ? AND time < ?) AND (time >= ? AND time < ? \
+            "status <> 'signed' AND (time >= ? AND time < ? \
              OR status NOT IN ('waiting', 'unproven') AND received >= ? AND received < ?)",
-            values![scope.start, scope.end, times.start, times.end, times.start, times.end],
+            values![times.start, times.end, times.start, times.end],
         );
+        conditions
+    }
+
+    /// A narrowed view counts a record that claims another time, and is not shown it: it may copy a true event.
+    fn suspect_conditions(&self, period: &Period) -> Conditions<'static> {
+        let (mut conditions, scope) = (self.suspects_of(period), self.scope.micros());
+        if self.scope != Period::default() {
+            conditions.and("(time IS NULL OR time >= ? AND time < ?)", values![scope.start, scope.end]);
+        }
         conditions
     }
 
     fn select_suspects(
         &self,
         conditions: &Conditions<'_>,
+        limit: usize,
         mut see: impl FnMut(&dyn Row) -> Result<()>,
     ) -> Result<Vec<Suspect>> {
         let sql = format!(
             "SELECT status, received, line, log, seq, link FROM unverified WHERE {} ORDER BY log, seq, link \
-             LIMIT {MAX_PAGE}",
+             LIMIT {limit}",
             conditions.sql()
         );
         self.store.rows(&sql, &conditions.params, |row| {

@@ -12,6 +12,7 @@ on_both_stores!(
     a_restart_in_the_middle_of_an_incident_changes_nothing,
     a_rebuild_gives_the_same_reports_and_sends_nothing_again,
     a_rebuild_notices_rows_that_were_edited_or_removed,
+    a_rebuild_notices_a_row_that_was_added,
     an_interrupted_rebuild_blocks_reports_until_it_is_finished,
 );
 
@@ -104,6 +105,19 @@ fn a_rebuild_notices_rows_that_were_edited_or_removed(kind: Kind) {
         .len(),
         12
     );
+}
+
+fn a_rebuild_notices_a_row_that_was_added(kind: Kind) {
+    let (rig, log) = (Rig::new(kind), short_log());
+    rig.give(&log.lines);
+    let line = log.lines[2].replace("ann@", "victim@");
+    let columns = "id, log, seq, time, day, type, privileged, line";
+    rig.tamper(&format!(
+        "INSERT INTO events ({columns}) SELECT 0, log, 900, time, day, type, 0, line FROM events WHERE id = 3"
+    ));
+    rig.tamper(&format!("UPDATE events SET line = '{line}' WHERE id = 0"));
+    assert_eq!(rig.auditor.rebuild("ann", |_, _| {}).unwrap().lost, 1);
+    assert!(rig.decisions(&Default::default()).iter().all(|event| event.line != line.as_bytes()));
 }
 
 fn an_interrupted_rebuild_blocks_reports_until_it_is_finished(kind: Kind) {

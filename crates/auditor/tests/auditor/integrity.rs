@@ -1,5 +1,6 @@
 //! What the auditor makes of repeats, forgeries, gaps, forks and silence.
 
+use jiff::Timestamp;
 use keytrail_auditor::{Dimension, Doubt, Fault, Filter, Period, TriageState, Verdict};
 use keytrail_event::FindingTriaged;
 use keytrail_testbed::SignedLog;
@@ -15,6 +16,7 @@ on_both_stores!(
     a_foreign_log_verifies_once_its_key_is_trusted,
     a_log_may_be_first_seen_in_its_middle,
     only_a_stop_event_excuses_silence,
+    a_forgery_cannot_hide_behind_the_time_that_it_claims,
     a_nodes_key_cannot_give_a_verdict,
     every_verified_event_has_a_proof,
     any_order_of_arrival_ends_in_the_same_trail,
@@ -156,7 +158,25 @@ fn only_a_stop_event_excuses_silence(kind: Kind) {
     assert_eq!((rig.coverage().silences(), rig.rules()), (2, vec!["silence".to_owned(); 2]));
     let cases = rig.cases();
     rig.auditor.rebuild("ann", |_, _| {}).unwrap();
-    assert_eq!((rig.coverage().silences(), rig.cases()), (2, cases));
+    assert_eq!((rig.coverage().silences(), rig.cases()), (2, cases.clone()));
+
+    // A log that stays cut off keeps later periods in doubt, until somebody accounts for it.
+    let last_hour =
+        Period { start: Timestamp::now() - std::time::Duration::from_secs(3600), end: Timestamp::now() };
+    assert_eq!(rig.catch_up().coverage(&last_hour).unwrap().silences(), 1);
+    for case in &cases {
+        rig.auditor.triage("ann", &case.finding.id, TriageState::Resolved, None).unwrap();
+    }
+    assert_eq!(rig.catch_up().coverage(&last_hour).unwrap().silences(), 0);
+}
+
+fn a_forgery_cannot_hide_behind_the_time_that_it_claims(kind: Kind) {
+    let (rig, log) = (Rig::new(kind), short_log());
+    let mut forged: serde_json::Value = serde_json::from_str(&log.lines[2]).unwrap();
+    forged["time"] = Timestamp::MAX.to_string().into();
+    rig.give(&[&log.lines[..], &[forged.to_string()]].concat());
+    assert_eq!((rig.coverage().verdict, rig.coverage().doubtful()), (Verdict::Questioned, 1));
+    assert_eq!(rig.look().suspects_at(&log.name, 2).unwrap().len(), 1);
 }
 
 fn a_nodes_key_cannot_give_a_verdict(kind: Kind) {

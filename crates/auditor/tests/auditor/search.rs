@@ -108,3 +108,12 @@ fn one_persons_count_is_exact_between_any_two_moments(kind: Kind) {
     let counted = rig.look().series(Dimension::Person, "ann@example.com", &bounds).unwrap();
     assert_eq!(counted[0].total, between as u64);
 }
+
+#[test]
+fn padding_cannot_keep_the_subject_of_a_search_off_the_record() {
+    let padding = "<".repeat(500);
+    let resource = Some(format!("https://docs.google.com/{padding}/d/FILE"));
+    let recorded =
+        Filter { resource, message_id: Some(format!("{padding}mail")), ..Filter::default() }.to_string();
+    assert_eq!(recorded, "resource FILE, message <mail>, all time");
+}
