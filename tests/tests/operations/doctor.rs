@@ -91,6 +91,8 @@ fn mistakes_in_the_configuration_and_the_policy_are_named() {
     }
     fs::write(node.path("keytrail.toml"), "listen = '127.0.0.1:1'").unwrap();
     doctor(&node, "--offline").says("FAIL configuration", "no `url`");
+    fs::write(node.path("keytrail.toml"), "url = 'https://example.com'\nadmin_listen = '0.0.0.0:1'").unwrap();
+    doctor(&node, "--offline").passes().says("warn listeners", "takes no token");
 }
 
 #[test]

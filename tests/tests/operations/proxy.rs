@@ -79,6 +79,7 @@ fn key_sets_come_through_the_environments_proxy_under_a_private_authority() {
     await_ready(&node);
     node.wrap(ANN, FILE).field("wrapped_key");
     assert!(proxy.was_asked_for("login.keytrail.invalid"));
+    doctor(&node, "").passes().says("ok outbound", "loads");
 }
 
 #[test]

@@ -23,8 +23,10 @@ impl Network {
     pub(super) fn new(report: &mut Report, outbound: &Outbound, offline: bool) -> anyhow::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let client = Client::new(outbound);
-        if let Err(error) = &client {
-            report.fail("outbound", error, "Mend `ca` or `proxy` under [outbound], or HTTPS_PROXY");
+        match &client {
+            Ok(_) if *outbound == Outbound::default() => {}
+            Ok(_) => report.ok("outbound", "[outbound] loads"),
+            Err(error) => report.fail("outbound", error, "Mend [outbound] in the file, or HTTPS_PROXY"),
         }
         Ok(Self { runtime, client: client.ok(), offline })
     }
