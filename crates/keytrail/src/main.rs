@@ -1,13 +1,16 @@
 //! The `keytrail` command. Data goes to standard output, messages to standard error.
 //! Exit 0 is success, 1 failure or a failed verification, 2 misuse.
 
+// See `terminal`.
+#![warn(clippy::print_stdout, clippy::print_stderr)]
+
 mod admin;
 mod commands;
 mod config;
 mod node;
 mod process;
 mod public_keys;
-mod table;
+mod terminal;
 
 use std::io;
 use std::process::ExitCode;
@@ -34,7 +37,7 @@ fn main() -> ExitCode {
             return ExitCode::SUCCESS;
         }
         for (index, line) in format!("{error:#}").lines().enumerate() {
-            eprintln!("{}{}", if index == 0 { "error: " } else { "" }, keytrail_files::printable(line));
+            terminal::tell(format!("{}{line}", if index == 0 { "error: " } else { "" }));
         }
         ExitCode::FAILURE
     })

@@ -4,13 +4,13 @@ use std::process::ExitCode;
 
 use jiff::Timestamp;
 use keytrail_event::{Control, ControlAction};
-use keytrail_files::{Span, printable};
+use keytrail_files::Span;
 use serde::Deserialize;
 use serde_json::json;
 
 use crate::admin::AdminArgs;
 use crate::config::ConfigFile;
-use crate::table;
+use crate::terminal::{json_line, table, tell};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -121,7 +121,7 @@ impl OrderArgs {
         } else {
             "Without [kafka], it holds on this node only."
         };
-        eprintln!("In force: {}{until}. {reach}", printable(format!("{action} {target}").trim()));
+        tell(format!("In force: {}{until}. {reach}", format!("{action} {target}").trim()));
         Ok(ExitCode::SUCCESS)
     }
 }
@@ -132,7 +132,7 @@ fn resource_name(given: String) -> anyhow::Result<String> {
         "Google's resource names look like //googleapis.com/drive/files/ID; `keytrail search` shows them";
     anyhow::ensure!(!given.starts_with("http"), "this is a link. {ADVICE}");
     if !given.starts_with("//") {
-        eprintln!("warning: {ADVICE}");
+        tell(format!("warning: {ADVICE}"));
     }
     Ok(given)
 }
@@ -140,7 +140,7 @@ fn resource_name(given: String) -> anyhow::Result<String> {
 fn list(connection: &AdminArgs, as_json: bool, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     let answer = connection.controls(config, None)?;
     if as_json {
-        println!("{answer}");
+        json_line(&answer)?;
         return Ok(ExitCode::SUCCESS);
     }
     let row = |control: Control| {
@@ -154,17 +154,17 @@ fn list(connection: &AdminArgs, as_json: bool, config: &ConfigFile) -> anyhow::R
             control.reason,
         ]
     };
-    table::print(
+    table(
         ["control", "target", "since", "until", "by", "reason"],
         Vec::deserialize(&answer["controls"])?.into_iter().map(row),
     )?;
     match Option::<Timestamp>::deserialize(&answer["synced"])? {
         _ if answer["shared"] != true => {}
-        Some(synced) => eprintln!(
+        Some(synced) => tell(format!(
             "This node last had all of Kafka's controls {} s ago.",
             Timestamp::now().duration_since(synced).as_secs()
-        ),
-        None => eprintln!("This node has never read Kafka's controls, so it may lack some."),
+        )),
+        None => tell("This node has never read Kafka's controls, so it may lack some."),
     }
     Ok(ExitCode::SUCCESS)
 }

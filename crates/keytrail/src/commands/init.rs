@@ -10,6 +10,7 @@ use keytrail_keys::Root;
 
 use crate::config::{Config, ConfigFile};
 use crate::public_keys;
+use crate::terminal::tell;
 
 const TEMPLATE: &str = include_str!("keytrail.toml");
 
@@ -25,7 +26,7 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let config = create(&args.dir, &args.url)?;
     let (file, keyring) = (args.dir.join("keytrail.toml"), config.keys.keyring.display());
-    eprintln!(
+    tell(format!(
         "Made {file} and new keys.
 
 Back up these two files now, in separate places. Without both, no document can ever be opened again.
@@ -40,7 +41,7 @@ Next, add your IdP to {file}, and run:
         file = file.display(),
         root = args.dir.join("keys/root.key").display(),
         public = config.journal.verifier_keys.display(),
-    );
+    ));
     Ok(ExitCode::SUCCESS)
 }
 

@@ -7,13 +7,13 @@ mod doctor;
 mod gmail;
 mod init;
 mod keys;
+mod log;
 mod manual;
 mod policy;
-mod token;
-mod log;
-mod serve;
 mod report;
 mod search;
+mod serve;
+mod token;
 
 use std::process::ExitCode;
 

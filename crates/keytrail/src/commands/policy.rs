@@ -8,13 +8,12 @@ use anyhow::{Context, anyhow};
 use jiff::Timestamp;
 use keytrail_access::Policy;
 use keytrail_event::{Body, Cause, Decision, Event, Outcome};
-use keytrail_files::printable;
 use keytrail_server::Settings;
 use serde::Serialize;
 
 use super::log::trail::{self, Item};
 use crate::config::ConfigFile;
-use crate::table;
+use crate::terminal::{json_line, table, tell};
 
 const MAX_GROUPS: usize = 100_000;
 const MAX_LOGS: usize = 20_000;
@@ -49,7 +48,7 @@ pub(crate) fn run(
         .context("no `policy` is configured; name a file")?;
     let vocabulary = settings.as_ref().map(Settings::vocabulary).unwrap_or_default();
     let policy = keytrail_server::load_policy(&file, &vocabulary).map_err(|error| anyhow!(error))?;
-    eprintln!("{} is in order. Events will call it {}.", file.display(), policy.digest());
+    tell(format!("{} is in order. Events will call it {}.", file.display(), policy.digest()));
 
     let journal = config.map(|config| config.journal.dir).filter(|dir| dir.is_dir());
     if let Some(trail) = replay.or(journal).filter(|_| !no_replay) {
@@ -150,9 +149,7 @@ impl Replay {
         let mut groups: Vec<_> = self.groups.into_values().collect();
         groups.sort_by_key(|group| std::cmp::Reverse(group.count));
         if as_json {
-            groups
-                .iter()
-                .try_for_each(|group| serde_json::to_string(group).map(|line| println!("{line}")))?;
+            groups.iter().try_for_each(json_line)?;
         } else if !groups.is_empty() {
             let row = |it: &Group| {
                 [
@@ -163,25 +160,24 @@ impl Replay {
                     it.rule.clone(),
                 ]
             };
-            table::print(
-                ["who", "would be", "requests", "last", "rule"],
-                groups.iter().take(MAX_ROWS).map(row),
-            )?;
+            table(["who", "would be", "requests", "last", "rule"], groups.iter().take(MAX_ROWS).map(row))?;
             if groups.len() > MAX_ROWS {
-                eprintln!("{} smaller groups are left out; --json has them all.", groups.len() - MAX_ROWS);
+                tell(format!(
+                    "{} smaller groups are left out; --json has them all.",
+                    groups.len() - MAX_ROWS
+                ));
             }
         }
-        eprintln!(
+        tell(format!(
             "Of {judged} past decisions, {newly_refused} would now be refused and {newly_allowed} now allowed."
-        );
+        ));
         for name in policy.claims().iter().filter(|name| judged > 0 && !self.claims_seen.contains(*name)) {
-            eprintln!(
-                "warning: none of them has the claim {}; events hold it only from when `claims` lists it.",
-                printable(name)
-            );
+            tell(format!(
+                "warning: none of them has the claim {name}; events hold it only from when `claims` lists it."
+            ));
         }
         if doubtful > 0 {
-            eprintln!("warning: {doubtful} records were unreadable or cut short, and may be misjudged.");
+            tell(format!("warning: {doubtful} records were unreadable or cut short, and may be misjudged."));
         }
         Ok(())
     }

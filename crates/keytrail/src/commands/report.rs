@@ -6,8 +6,9 @@ use std::process::ExitCode;
 
 use keytrail_auditor::{Error, Format, Framework, Freshness, Report};
 
-use super::auditor::shared::{self, PeriodArgs, tell};
+use super::auditor::shared::{self, PeriodArgs};
 use crate::config::ConfigFile;
+use crate::terminal::tell;
 
 const DEFAULT_DAYS: Option<i32> = Some(30);
 
@@ -63,7 +64,7 @@ fn write(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     match output {
         Some(path) => {
             auditor.report_to_file(&shared::operator(), &report, &path)?;
-            tell(&format!("wrote {}", path.display()));
+            tell(format!("wrote {}", path.display()));
         }
         None => auditor.report(&shared::operator(), &report, &mut BufWriter::new(io::stdout().lock()))?,
     }

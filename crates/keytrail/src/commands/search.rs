@@ -5,8 +5,9 @@ use std::process::ExitCode;
 
 use keytrail_auditor::{Doubt, Error, EventCsv, Filter, Freshness, OutcomeFilter, Stored};
 
-use super::auditor::shared::{self, PeriodArgs, tell};
+use super::auditor::shared::{self, PeriodArgs};
 use crate::config::ConfigFile;
+use crate::terminal::{Output, table, tell};
 
 const DEFAULT_TABLE_ROWS: u64 = 100;
 /// A table is held in memory to be aligned.
@@ -108,8 +109,9 @@ fn search(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     let (mut out, all) = (BufWriter::new(io::stdout()), args.limit.unwrap_or(u64::MAX));
     match args.format {
         Format::Jsonl => {
-            let mut print = shared::json_lines();
-            find(all, &mut |event, _| Ok(print(&mut out, &event.line)?))?;
+            let mut output = Output::new();
+            find(all, &mut |event, _| Ok(output.line(&event.line)?))?;
+            output.flush()?;
         }
         Format::Csv => {
             let mut csv = EventCsv::new(&mut out, &when.zone)?;
@@ -135,11 +137,11 @@ fn search(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
                 "DETAIL",
                 "EVENT",
             ];
-            shared::print_table(head, &rows[..rows.len().min(limit as usize)])?;
+            table(head, rows.iter().take(limit as usize).cloned())?;
             match rows.len() as u64 {
                 0 => tell("nothing matches"),
                 found if found > limit => {
-                    tell(&format!("these are the first {limit}; --format csv or jsonl gives all"))
+                    tell(format!("these are the first {limit}; --format csv or jsonl gives all"))
                 }
                 _ => {}
             }
@@ -150,7 +152,7 @@ fn search(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     let mut unverified = reading.count_suspects(&period)?;
     unverified.remove(&Doubt::Waiting);
     if let (count @ 1.., false) = (unverified.values().sum::<u64>(), args.unverified) {
-        tell(&format!(
+        tell(format!(
             "note: records that no checkpoint vouches for were left out ({count}); --unverified searches them"
         ));
     }

@@ -8,12 +8,13 @@ use jiff::Timestamp;
 use keytrail_access::operator::{self, Action, Narrowing, OperatorKeys, Role};
 use keytrail_auditor::{Period, Zone};
 use keytrail_event::ControlAction;
-use keytrail_files::{Span, printable};
+use keytrail_files::Span;
 use zeroize::Zeroizing;
 
 use super::controls::OrderArgs;
 use crate::admin::read_token;
 use crate::config::ConfigFile;
+use crate::terminal::{say, tell};
 
 const LONGEST_LIFE_DAYS: u64 = 366;
 
@@ -108,28 +109,28 @@ pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
         Command::Inspect { token } => return inspect(&token.read()?, config),
         Command::Revoke { id, order } => return order.give(&ControlAction::RevokeToken, &id, None, config),
     };
-    println!("{}", *token);
+    say(&*token)?;
     // Minting leaves no event, so this is the moment to note the id.
     let (id, _) = operator::blocks(&token)?.pop().unwrap_or_default();
-    eprintln!("Its id, which `keytrail token revoke` takes, is {id}.");
+    tell(format!("Its id, which `keytrail token revoke` takes, is {id}."));
     Ok(ExitCode::SUCCESS)
 }
 
 fn inspect(token: &str, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     for (id, datalog) in operator::blocks(token)? {
-        println!("id {id}");
-        datalog.lines().for_each(|line| println!("  {}", printable(line)));
+        say(format!("id {id}"))?;
+        datalog.lines().try_for_each(|line| say(format!("  {line}")))?;
     }
     if !config.path.exists() {
-        eprintln!("Its signature was not checked, as there is no {}.", config.path.display());
+        tell(format!("Its signature was not checked, as there is no {}.", config.path.display()));
         return Ok(ExitCode::SUCCESS);
     }
     let keys: OperatorKeys = keytrail_files::read_text(&config.load()?.operator_keys, 1 << 20)?.parse()?;
     let operator = keys.identify(token)?;
     ensure!(Timestamp::now() < operator.expires, operator::TokenError::Expired(operator.expires));
-    eprintln!(
+    tell(format!(
         "It is genuine: {}, {}, until {:.0}. `keytrail controls` lists revoked ids.",
         operator.name, operator.role, operator.expires
-    );
+    ));
     Ok(ExitCode::SUCCESS)
 }

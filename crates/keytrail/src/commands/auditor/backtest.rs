@@ -13,8 +13,8 @@ use serde::Deserialize;
 
 use self::by_time::ByTime;
 use crate::commands::log::trail::{self, Item};
-use crate::commands::log::{Output, tell};
 use crate::config::ConfigFile;
+use crate::terminal::{Output, tell};
 
 const SORT_IN_MEMORY_BYTES: usize = 64 << 20;
 const MAX_FAULTS_NAMED: u64 = 5;
@@ -53,7 +53,7 @@ pub(super) fn run(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
         output.line(&serde_json::to_vec(finding)?)?;
     }
     output.flush()?;
-    tell(&format!("Events: {events}, of which decisions: {decisions}. Findings: {}.", findings.len()));
+    tell(format!("Events: {events}, of which decisions: {decisions}. Findings: {}.", findings.len()));
     if decisions == 0 {
         tell("With no decision there was nothing to try; check that this is the right input.");
     }
@@ -99,7 +99,7 @@ fn read(paths: &[PathBuf]) -> anyhow::Result<(ByTime, u64)> {
             };
             faults += 1;
             if faults <= MAX_FAULTS_NAMED {
-                tell(&format!("{}: {}", path.display(), clip(fault, 300)));
+                tell(format!("{}: {}", path.display(), clip(fault, 300)));
             }
             Ok(())
         })?;
@@ -111,6 +111,6 @@ fn count_by_rule<'a>(findings: impl Iterator<Item = &'a Finding>) {
     let mut counts = BTreeMap::<_, u64>::new();
     findings.for_each(|finding| *counts.entry((finding.severity, &finding.rule)).or_default() += 1);
     for ((severity, rule), count) in counts.iter().rev() {
-        tell(&format!("{count:>7}  {severity:<8}  {rule}"));
+        tell(format!("{count:>7}  {severity:<8}  {rule}"));
     }
 }

@@ -1,13 +1,13 @@
 //! `keytrail auditor findings` and `triage`.
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use keytrail_auditor::{Case, CaseFilter, Freshness, MAX_PAGE, TriageState};
 use keytrail_detect::Severity;
 
-use super::shared::{self, PeriodArgs, tell};
+use super::shared::{self, PeriodArgs};
 use crate::config::ConfigFile;
+use crate::terminal::{Output, table, tell};
 
 #[derive(clap::Args)]
 pub(super) struct ListArgs {
@@ -39,12 +39,12 @@ pub(super) fn list(args: ListArgs, config: &ConfigFile) -> anyhow::Result<ExitCo
     let period = args.period.resolve(None)?;
     let filter = CaseFilter { period, state: args.state, min_severity: args.severity, email: args.user };
     let reading = auditor.read(&shared::operator(), "findings", &filter.to_string())?;
-    let (mut skip, mut print) = (0, shared::json_lines());
+    let mut skip = 0;
     loop {
         let cases = reading.cases(&filter, skip, MAX_PAGE)?;
         if args.format == Format::Jsonl {
-            let mut out = io::BufWriter::new(io::stdout().lock());
-            cases.iter().try_for_each(|case| print(&mut out, &serde_json::to_vec(case)?))?;
+            let mut out = Output::new();
+            cases.iter().try_for_each(|case| out.line(&serde_json::to_vec(case)?))?;
             out.flush()?;
         } else {
             let row = |Case { finding: it, state, .. }: &Case| {
@@ -52,7 +52,7 @@ pub(super) fn list(args: ListArgs, config: &ConfigFile) -> anyhow::Result<ExitCo
                 [it.id.clone(), time, severity, state.to_string(), it.rule.clone(), it.summary.clone()]
             };
             let rows: Vec<_> = cases.iter().map(row).collect();
-            shared::print_table(["ID", "TIME", "SEVERITY", "STATE", "RULE", "SUMMARY"], &rows)?;
+            table(["id", "time", "severity", "state", "rule", "summary"], rows)?;
         }
         skip += cases.len();
         if cases.len() < MAX_PAGE {
@@ -82,7 +82,7 @@ pub(super) fn triage(args: TriageArgs, config: &ConfigFile) -> anyhow::Result<Ex
     let auditor = config.load()?.open_auditor()?;
     for id in &args.ids {
         auditor.triage(&shared::operator(), id, args.state, args.note.as_deref())?;
-        tell(&format!("finding {id} is {}", args.state));
+        tell(format!("finding {id} is {}", args.state));
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -1,15 +1,15 @@
 //! What the commands that use the auditor's store have in common.
 
-use std::io::{self, IsTerminal, Write};
+use std::io;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use keytrail_auditor::{Auditor, Error, Freshness, Origin, Period, Zone};
-use keytrail_files::printable;
 
 use crate::config::{Config, ConfigFile};
 use crate::process;
+use crate::terminal::tell;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -46,7 +46,7 @@ pub(crate) fn open_fresh(config: &ConfigFile, need: Freshness) -> anyhow::Result
     if !auditor
         .catch_up(need, PATIENCE, |events| progress.tell(|| format!("reading the trail: {events} events")))?
     {
-        tell(&format!(
+        tell(format!(
             "warning: {} has not been read to its end, so the latest events may be missing",
             source(&config)
         ));
@@ -99,17 +99,12 @@ impl PeriodArgs {
 pub(crate) fn finish(result: anyhow::Result<ExitCode>) -> anyhow::Result<ExitCode> {
     result.or_else(|error| match error.downcast::<Error>()? {
         Error::Request(why) => {
-            tell(&format!("error: {why}"));
+            tell(format!("error: {why}"));
             Ok(ExitCode::from(2))
         }
         Error::Output(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(error.into()),
         other => Err(other.into()),
     })
-}
-
-pub(crate) fn tell(message: &str) {
-    // Nobody may be listening.
-    let _ = writeln!(io::stderr(), "{}", printable(message));
 }
 
 /// Says how long work is going, every two seconds.
@@ -123,34 +118,7 @@ impl Progress {
     pub(super) fn tell(&mut self, message: impl FnOnce() -> String) {
         if self.0.elapsed() >= Duration::from_secs(2) {
             self.0 = Instant::now();
-            tell(&message());
+            tell(message());
         }
     }
-}
-
-/// Standard output for JSON Lines: exact in a pipe or a file, harmless on a terminal.
-pub(crate) fn json_lines() -> impl FnMut(&mut dyn Write, &[u8]) -> io::Result<()> {
-    let is_terminal = io::stdout().is_terminal();
-    move |out, line| match is_terminal || line.contains(&b'\n') {
-        true => writeln!(out, "{}", printable(&String::from_utf8_lossy(line))),
-        false => out.write_all(line).and_then(|()| out.write_all(b"\n")),
-    }
-}
-
-/// Prints aligned columns, without those that are empty throughout.
-pub(crate) fn print_table<const N: usize>(head: [&str; N], rows: &[[String; N]]) -> io::Result<()> {
-    /// One long value should not push every row off the screen.
-    const MAX_PADDED_WIDTH: usize = 76;
-    let width =
-        |column: usize| rows.iter().map(|row| printable(&row[column]).chars().count()).max().unwrap_or(0);
-    let widths = (0..N).map(|column| (column, width(column))).filter(|(_, width)| *width > 0);
-    let widths: Vec<_> =
-        widths.map(|(column, width)| (column, width.clamp(head[column].len(), MAX_PADDED_WIDTH))).collect();
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    for row in [&head.map(str::to_owned)].into_iter().filter(|_| !rows.is_empty()).chain(rows) {
-        let cells: Vec<_> =
-            widths.iter().map(|&(column, width)| format!("{:width$}", printable(&row[column]))).collect();
-        writeln!(out, "{}", cells.join("  ").trim_end())?;
-    }
-    out.flush()
 }

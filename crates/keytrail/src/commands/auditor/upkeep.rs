@@ -8,9 +8,10 @@ use std::process::ExitCode;
 use anyhow::Context;
 use keytrail_auditor::Counts;
 
-use super::shared::{self, Progress, tell};
+use super::shared::{self, Progress};
 use crate::config::ConfigFile;
 use crate::process;
+use crate::terminal::tell;
 
 #[derive(clap::Args)]
 pub(super) struct ImportArgs {
@@ -50,7 +51,7 @@ pub(super) fn rebuild(config: &ConfigFile) -> anyhow::Result<ExitCode> {
     let rebuilt = auditor.rebuild(&shared::operator(), |done, of| {
         progress.tell(|| format!("verified {done} of {of} events"))
     })?;
-    tell(&format!("rebuilt from {} verified events", rebuilt.verified));
+    tell(format!("rebuilt from {} verified events", rebuilt.verified));
     if rebuilt.lost > 0 {
         anyhow::bail!(
             "{} events no longer verify: the store was changed, or a key was taken off the list; \

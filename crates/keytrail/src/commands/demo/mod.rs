@@ -24,6 +24,7 @@ use super::init;
 use crate::config::{Config, ConfigFile};
 use crate::node::Node;
 use crate::process;
+use crate::terminal::tell;
 
 const OPERATOR: &str = "demo";
 const TOKEN_LIFE: SignedDuration = SignedDuration::from_hours(7 * 24);
@@ -47,10 +48,10 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         Some(dir) => std::path::absolute(dir)?,
         None => tempfile::Builder::new().prefix("keytrail-demo-").tempdir()?.keep(),
     };
-    eprintln!(
+    tell(format!(
         "Starting the key service, the auditor, and stand-ins for Google and an IdP, in {}",
         dir.display()
-    );
+    ));
     let [listen, admin_listen, console_listen] = free_addresses()?;
     let company = Company::start(format!("http://{listen}/v1").parse().map_err(anyhow::Error::msg)?)?;
     let top = format!(
@@ -63,16 +64,16 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let node = Node::start(runtime.handle(), &config)?;
     let show = || {
         let auditor = config.open_auditor()?;
-        eprintln!("Generating {} days of history, so that it knows what is usual…", history::DAYS);
+        tell(format!("Generating {} days of history, so that it knows what is usual…", history::DAYS));
         history::supply(&config, &auditor)?;
         let (running, began) = (Arc::new(auditor.start()?), Timestamp::now());
-        eprintln!("Playing a small company's working day over HTTP, with real RS256 tokens…");
+        tell("Playing a small company's working day over HTTP, with real RS256 tokens…");
         let example = day::play(&company)?;
         summary::print(&config, &auditor, began)?;
         if !args.once {
             let stop = runtime.block_on(async { process::stop_signal() })?;
             let (_console, link) = open_console(&config, auditor, Arc::clone(&running))?;
-            summary::invite(&company, &example, &config, &link);
+            summary::invite(&company, &example, &config, &link)?;
             runtime.block_on(stop);
         }
         anyhow::Ok(ExitCode::SUCCESS)

@@ -7,6 +7,8 @@ use std::process::ExitCode;
 use keytrail_files::printable;
 use serde_json::json;
 
+use crate::terminal::tell;
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Level {
     Ok,
@@ -71,10 +73,7 @@ impl Report {
     pub(super) fn finish(self) -> ExitCode {
         let [ok, skipped, warned, failed] = [Level::Ok, Level::Skip, Level::Warn, Level::Fail]
             .map(|level| self.levels.iter().filter(|&&it| it == level).count());
-        let _ = writeln!(
-            io::stderr(),
-            "{ok} in order, {warned} to look at, {failed} to mend, {skipped} skipped."
-        );
+        tell(format!("{ok} in order, {warned} to look at, {failed} to mend, {skipped} skipped."));
         if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
     }
 }

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 use keytrail_access::KaclsUrl;
-use keytrail_files::{Visibility, printable};
+use keytrail_files::Visibility;
 use keytrail_keys::PrivateKey;
 use serde::Serialize;
 use serde_json::json;
@@ -16,6 +16,7 @@ use zeroize::Zeroizing;
 
 use crate::admin::{Caller, read_answer, read_token};
 use crate::config::ConfigFile;
+use crate::terminal::tell;
 
 const MAX_PEM_BYTES: usize = 256 * 1024;
 
@@ -76,12 +77,12 @@ pub(crate) fn run(Command::WrapKeys(args): Command, config: &ConfigFile) -> anyh
             Ok(false) => skipped += 1,
             Err(error) if error.is::<Fatal>() => return Err(error),
             Err(error) => {
-                eprintln!("{}", printable(&format!("{}: {error:#}", file.display())));
+                tell(format!("{}: {error:#}", file.display()));
                 failed += 1;
             }
         }
     }
-    eprintln!("{wrapped} wrapped into {}, {skipped} done before, {failed} failed.", args.out.display());
+    tell(format!("{wrapped} wrapped into {}, {skipped} done before, {failed} failed.", args.out.display()));
     Ok(if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
@@ -141,7 +142,7 @@ impl Job<'_> {
                 write("json", format!("{:#}\n", json!({"pkcs7": pkcs7, "privateKeyMetadata": [metadata]})))?;
                 write("p7pem", pkcs7)?;
             }
-            None => eprintln!("{}: no certificate was found, and Gmail needs one too", printable(user)),
+            None => tell(format!("{user}: no certificate was found, and Gmail needs one too")),
         }
         // Last, as it marks the user as done.
         let wrap =

@@ -8,6 +8,7 @@ use keytrail_files::printable;
 use keytrail_keys::{BlobError, Keyring, Purpose, State};
 
 use crate::config::Config;
+use crate::terminal::{say, tell};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -29,11 +30,11 @@ pub(crate) struct CheckArgs {
 
 pub(super) fn write(args: &Args, config: &Config) -> anyhow::Result<ExitCode> {
     let ring = config.keys.back_up(&args.file)?;
-    eprintln!(
+    tell(format!(
         "Wrote generation {} to {}. It opens only with the root key, so keep a copy of that too, somewhere else.",
         ring.generation(),
         args.file.display()
-    );
+    ));
     Ok(ExitCode::SUCCESS)
 }
 
@@ -64,7 +65,7 @@ fn open_real(backup: &Keyring, blob: &str) -> anyhow::Result<()> {
         other => other.map(|it| (it.key_id, it.resource_name)),
     };
     let (key_id, owner) = opened.context("the backup does not open the wrapped key")?;
-    println!("key {key_id} opens the wrapped key of {}", printable(&owner));
+    say(format!("key {key_id} opens the wrapped key of {}", printable(&owner)))?;
     Ok(())
 }
 
@@ -82,12 +83,12 @@ fn compare(live: &Keyring, backup: &Keyring) -> anyhow::Result<()> {
             (true, _) => "is the same",
             (false, _) => "is MISSING",
         };
-        println!("{} key {} {verdict}", key.purpose, key.id);
+        say(format!("{} key {} {verdict}", key.purpose, key.id))?;
         is_whole &= is_there;
     }
     ensure!(is_whole, "the backup lacks keys that are in use; make a new one with `keytrail keys backup`");
     if backup.generation() < live.generation() {
-        eprintln!("It has every key, but not their latest states.");
+        tell("It has every key, but not their latest states.");
     }
     Ok(())
 }

@@ -14,7 +14,8 @@ use keytrail_keys::{Change, KeyInfo, Keyring, Purpose, State};
 use super::auditor::shared::operator;
 use crate::admin::Caller;
 use crate::config::{Config, ConfigFile};
-use crate::{public_keys, table};
+use crate::public_keys;
+use crate::terminal::{ask, json_line, say, table, tell};
 
 const WAIT_FOR_SERVICE: Duration = Duration::from_secs(10);
 
@@ -88,15 +89,13 @@ pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
     let changed =
         ring.history().last().and_then(|last| ring.keys().find(|key| Some(&key.id) == last.key_id.as_ref()));
     if let Some(KeyInfo { id, purpose, state, .. }) = changed {
-        println!("{purpose} key {id} is {state}");
+        say(format!("{purpose} key {id} is {state}"))?;
         match state {
-            State::Staged => eprintln!(
+            State::Staged => tell(format!(
                 "Back up the keyring and copy it to every node; then run `keytrail keys activate --purpose {purpose}`."
-            ),
-            State::Destroyed => {
-                eprintln!("Copy the keyring to every node. Older backups still hold the key.")
-            }
-            _ => eprintln!("Back up the keyring, and copy it to any other nodes."),
+            )),
+            State::Destroyed => tell("Copy the keyring to every node. Older backups still hold the key."),
+            _ => tell("Back up the keyring, and copy it to any other nodes."),
         }
     }
     announce(&ring, &config)
@@ -105,7 +104,7 @@ pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
 /// Updates the public keys, and waits until a service on this host has the keyring.
 fn announce(ring: &Keyring, config: &Config) -> anyhow::Result<ExitCode> {
     for path in public_keys::write(config, ring)? {
-        eprintln!("{} has changed; copy it to the auditor's host.", path.display());
+        tell(format!("{} has changed; copy it to the auditor's host.", path.display()));
     }
     let (Ok(caller), Ok(url)) = (Caller::new(&config.outbound), config.admin_url()) else {
         return Ok(ExitCode::SUCCESS);
@@ -132,7 +131,7 @@ fn announce(ring: &Keyring, config: &Config) -> anyhow::Result<ExitCode> {
             Some(_) => std::thread::sleep(Duration::from_millis(50)),
         }
     };
-    eprintln!("{outcome}");
+    tell(outcome);
     Ok(ExitCode::SUCCESS)
 }
 
@@ -140,19 +139,14 @@ fn typed(given: Option<String>, id: &str) -> io::Result<String> {
     if given.is_some() || !io::stdin().is_terminal() {
         return Ok(given.unwrap_or_default());
     }
-    eprint!(
-        "Whatever is wrapped under {} will never open again. Type its id to go on: ",
-        keytrail_files::printable(id)
-    );
-    io::stdin().lines().next().unwrap_or(Ok(String::new()))
+    ask(format!("Whatever is wrapped under {id} will never open again. Type its id to go on:"))
 }
 
 fn list(ring: &Keyring, as_json: bool) -> anyhow::Result<ExitCode> {
     if as_json {
-        println!(
-            "{}",
-            serde_json::json!({"generation": ring.generation(), "keys": ring.keys().collect::<Vec<_>>()})
-        );
+        json_line(
+            &serde_json::json!({"generation": ring.generation(), "keys": ring.keys().collect::<Vec<_>>()}),
+        )?;
         return Ok(ExitCode::SUCCESS);
     }
     let mut keys: Vec<_> = ring.keys().collect();
@@ -168,7 +162,7 @@ fn list(ring: &Keyring, as_json: bool) -> anyhow::Result<ExitCode> {
             key.fingerprint,
         ]
     };
-    table::print(["id", "purpose", "state", "since", "age", "fingerprint"], keys.into_iter().map(row))?;
-    eprintln!("Generation {}.", ring.generation());
+    table(["id", "purpose", "state", "since", "age", "fingerprint"], keys.into_iter().map(row))?;
+    tell(format!("Generation {}.", ring.generation()));
     Ok(ExitCode::SUCCESS)
 }

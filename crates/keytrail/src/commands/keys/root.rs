@@ -8,6 +8,7 @@ use serde::Deserialize;
 
 use super::{announce, operator};
 use crate::config::{Config, mistakes};
+use crate::terminal::tell;
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
@@ -30,10 +31,10 @@ pub(crate) struct Args {
 pub(super) fn run(args: Args, config: &Config) -> anyhow::Result<ExitCode> {
     let Some(written) = args.to else {
         let ring = config.keys.drop_other_roots(&operator())?;
-        eprintln!(
-            "Only the new root key opens the keyring now. Back the keyring up, and copy it to any other nodes."
+        tell(
+            "Only the new root key opens the keyring now. Back the keyring up, and copy it to any other nodes.",
         );
-        eprintln!("Earlier backups still need the old root key.");
+        tell("Earlier backups still need the old root key.");
         return announce(&ring, config);
     };
     let root = parse(&written, config)?;
@@ -42,19 +43,17 @@ pub(super) fn run(args: Args, config: &Config) -> anyhow::Result<ExitCode> {
     match &root {
         Root::File(path) if !path.exists() => {
             Root::generate_file(path).with_context(|| format!("cannot write {}", path.display()))?;
-            eprintln!("Made a new root key in {}. Back it up now.", path.display());
+            tell(format!("Made a new root key in {}. Back it up now.", path.display()));
         }
         Root::Pkcs11(hsm) if hsm.generate_if_missing()? => {
-            eprintln!(
-                "Made a key in the HSM. It cannot be exported, so back it up by the HSM's own means now."
-            );
+            tell("Made a key in the HSM. It cannot be exported, so back it up by the HSM's own means now.");
         }
         _ => {}
     }
     let ring = config.keys.add_root(&root, &operator())?;
-    eprintln!(
+    tell(
         "Both root keys open the keyring now. On every node, copy the keyring, set `root` under [keys] to the new \
-         one, and restart or send SIGHUP. Then run `keytrail keys change-root --finish`."
+         one, and restart or send SIGHUP. Then run `keytrail keys change-root --finish`.",
     );
     announce(&ring, config)
 }

@@ -9,8 +9,8 @@ use anyhow::{bail, ensure};
 use keytrail_journal::Reader;
 
 use super::trail::{self, Item};
-use super::{Output, tell};
 use crate::config::ConfigFile;
+use crate::terminal::{Output, tell};
 
 const FOLLOW_EVERY: Duration = Duration::from_millis(100);
 
@@ -39,7 +39,7 @@ pub(super) fn run(Args { dir, from, follow }: Args, config: &ConfigFile) -> anyh
             match item {
                 Item::Record { bytes, .. } => output.line(bytes)?,
                 Item::Damage(what) => {
-                    tell(&format!("warning: {what}"));
+                    tell(format!("warning: {what}"));
                     is_damaged = true;
                 }
             }
@@ -53,7 +53,7 @@ pub(super) fn run(Args { dir, from, follow }: Args, config: &ConfigFile) -> anyh
         thread::sleep(FOLLOW_EVERY);
     }
     if is_empty {
-        tell(&format!("note: {} holds no events from {from} on", dir.display()));
+        tell(format!("note: {} holds no events from {from} on", dir.display()));
     }
     ensure!(!is_damaged, "the journal is damaged and was exported as found; `keytrail log verify` says more");
     Ok(ExitCode::SUCCESS)

@@ -8,10 +8,7 @@ pub(super) mod trail;
 mod verdict;
 mod verify;
 
-use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
-
-use keytrail_files::printable;
 
 use crate::config::ConfigFile;
 
@@ -46,34 +43,4 @@ pub(crate) fn run(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
         Command::Prove(args) => proof::prove(args, config),
         Command::CheckProof(args) => proof::check(args),
     }
-}
-
-/// Standard output for lines that hold other people's text: exact in a pipe or a file, harmless on a terminal.
-pub(super) struct Output {
-    stdout: io::BufWriter<io::StdoutLock<'static>>,
-    is_terminal: bool,
-}
-
-impl Output {
-    pub(super) fn new() -> Self {
-        let stdout = io::stdout().lock();
-        Self { is_terminal: stdout.is_terminal(), stdout: io::BufWriter::with_capacity(1 << 16, stdout) }
-    }
-
-    pub(super) fn line(&mut self, bytes: &[u8]) -> io::Result<()> {
-        if self.is_terminal {
-            return writeln!(self.stdout, "{}", printable(&String::from_utf8_lossy(bytes)));
-        }
-        self.stdout.write_all(bytes)?;
-        self.stdout.write_all(b"\n")
-    }
-
-    pub(super) fn flush(&mut self) -> io::Result<()> {
-        self.stdout.flush()
-    }
-}
-
-/// A message on standard error. Unlike `eprintln`, it does not panic if nobody listens.
-pub(super) fn tell(message: &str) {
-    let _ = writeln!(io::stderr(), "{}", printable(message));
 }

@@ -10,8 +10,8 @@ use keytrail_journal::{Proof, ProofError, Prover, Reader};
 
 use super::keys::Trusted;
 use super::trail::{self, Item};
-use super::{Output, tell};
 use crate::config::ConfigFile;
+use crate::terminal::{Output, tell};
 
 const MAX_PROOF_BYTES: usize = 64 * 1024;
 
@@ -51,9 +51,7 @@ pub(super) fn check(CheckArgs { trusted, file }: CheckArgs) -> anyhow::Result<Ex
         keytrail_files::read_text(source, MAX_PROOF_BYTES)?.parse().with_context(proves_nothing)?;
     let (event, checkpoint) = proof.check(&trusted.into_list()).with_context(proves_nothing)?;
     let (seq, log, size) = (Envelope::parse(event)?.seq, checkpoint.log, checkpoint.size);
-    tell(&format!(
-        "OK: this is event {seq} of {log}, under the signed checkpoint of its first {size} events"
-    ));
+    tell(format!("OK: this is event {seq} of {log}, under the signed checkpoint of its first {size} events"));
     let mut output = Output::new();
     output.line(event)?;
     output.flush()?;

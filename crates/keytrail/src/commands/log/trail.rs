@@ -9,8 +9,8 @@ use keytrail_event::MAX_EVENT_BYTES;
 use keytrail_files::Lines;
 use keytrail_journal::Reader;
 
-use super::tell;
 use crate::config::ConfigFile;
+use crate::terminal::tell;
 
 pub(crate) enum Item<'a> {
     Record {
@@ -45,7 +45,7 @@ pub(crate) fn read(
         let mut reader = open().with_context(cannot_read)?;
         drain(&mut reader, path, visit)?;
         if let bytes @ 1.. = reader.unfinished().len() {
-            tell(&format!(
+            tell(format!(
                 "note: the journal ends with {bytes} bytes of an unfinished write, which were left out"
             ));
         }

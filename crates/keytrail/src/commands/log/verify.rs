@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 
 use keytrail_journal::verify::Verification;
 
+use super::checkpoint;
 use super::keys::Trusted;
 use super::trail::{self, Item};
 use super::verdict::Verdict;
-use super::{Output, checkpoint};
+use crate::terminal::Output;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
