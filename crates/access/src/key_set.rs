@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
+use aws_lc_rs::signature::{ParsedPublicKey, RSA_PKCS1_2048_8192_SHA256, RsaPublicKeyComponents};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::{SignedDuration, Timestamp};
@@ -72,6 +73,8 @@ pub(crate) struct Epoch(u64);
 struct Key {
     jwk: Jwk,
     decoding: DecodingKey,
+    /// For the usual algorithm, as jsonwebtoken parses its key again for each signature.
+    rs256: Option<ParsedPublicKey>,
 }
 
 #[derive(Default, PartialEq, Deserialize)]
@@ -191,19 +194,24 @@ impl Key {
             Some(decode_base64(text)?.iter().copied().skip_while(|&byte| byte == 0).collect::<Vec<_>>())
         };
         let point = |text| Some(URL_SAFE_NO_PAD.encode(decode_base64(text)?));
+        let mut rs256 = None;
         let decoding = match (&*jwk.kty, &*jwk.crv) {
             _ if !is_for_signatures => return None,
-            ("RSA", _) => DecodingKey::from_rsa_raw_components(
-                &number(&jwk.n).filter(|n| n.len() >= 256)?,
-                &number(&jwk.e)?,
-            ),
+            ("RSA", _) => {
+                let rsa = RsaPublicKeyComponents {
+                    n: number(&jwk.n).filter(|n| n.len() >= 256)?,
+                    e: number(&jwk.e)?,
+                };
+                rs256 = rsa.to_parsed_public_key(&RSA_PKCS1_2048_8192_SHA256).ok();
+                DecodingKey::from_rsa_raw_components(&rsa.n, &rsa.e)
+            }
             ("EC", "P-256" | "P-384") => {
                 DecodingKey::from_ec_components(&point(&jwk.x)?, &point(&jwk.y)?).ok()?
             }
             ("OKP", "Ed25519") => DecodingKey::from_ed_components(&point(&jwk.x)?).ok()?,
             _ => return None,
         };
-        Some(Self { jwk, decoding })
+        Some(Self { jwk, decoding, rs256 })
     }
 
     fn signs_with(&self, algorithm: Algorithm) -> bool {
@@ -221,7 +229,12 @@ impl Key {
     }
 
     fn verifies(&self, algorithm: Algorithm, message: &str, signature: &str) -> bool {
-        jsonwebtoken::crypto::verify(signature, message.as_bytes(), &self.decoding, algorithm)
-            .unwrap_or(false)
+        let message = message.as_bytes();
+        match (algorithm, &self.rs256) {
+            (Algorithm::RS256, Some(key)) => URL_SAFE_NO_PAD
+                .decode(signature)
+                .is_ok_and(|signature| key.verify_sig(message, &signature).is_ok()),
+            _ => jsonwebtoken::crypto::verify(signature, message, &self.decoding, algorithm).unwrap_or(false),
+        }
     }
 }

@@ -143,8 +143,8 @@ impl Cause {
     pub fn outcome(&self) -> Outcome {
         use Cause::*;
         match self {
-            KeySetUnavailable | PeerFailed | PolicyFailed | RelayBehind 
-            | JournalUnavailable | Overloaded | Internal => Outcome::Failed,
+            KeySetUnavailable | PeerFailed | PolicyFailed | RelayBehind | JournalUnavailable | Overloaded
+            | Internal => Outcome::Failed,
             _ => Outcome::Denied,
         }
     }

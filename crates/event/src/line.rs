@@ -32,7 +32,7 @@ impl Draft {
         if let Body::Decision(decision) = &mut body {
             decision.clip();
         }
-        let mut json = Vec::with_capacity(512);
+        let mut json = Vec::with_capacity(768);
         body.write(&mut json).ok()?;
         (json.len() <= MAX_EVENT_BYTES - MAX_STAMP_BYTES).then_some(Self(json))
     }

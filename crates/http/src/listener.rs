@@ -28,8 +28,8 @@ const MAX_HEADER_BYTES: usize = 32 * 1024;
 const MAX_STREAMS: u32 = 100;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const FIRST_REQUEST_SECONDS: u64 = 10;
-/// Longer than the 60 s for which load balancers keep a connection, so that they close it first.
-const IDLE_SECONDS: u64 = 75;
+/// Longer than load balancers keep a connection, so that they close it first. Google Cloud's keep it 600 s.
+const IDLE_SECONDS: u64 = 620;
 /// While the listener is nearly full, quiet connections make room for new ones.
 const CROWDED_IDLE_SECONDS: u64 = 2;
 /// How long a closing connection may take over requests that it has begun.

@@ -1,6 +1,6 @@
 //! What happens to a segment once the writer has moved on: compression, and in the end retention.
 
-use std::io;
+use std::io::{self, Read};
 
 use jiff::Timestamp;
 use keytrail_event::Envelope;
@@ -25,13 +25,23 @@ pub(crate) fn compress_one(disk: &mut impl Disk, log: &str, active: u64) -> io::
     let mut compressor = zstd::bulk::Compressor::new(COMPRESSION_LEVEL)?;
     compressor.include_checksum(true)?;
     let packed = compressor.compress(&text)?;
-    if compressed.unpack(&packed[..])? != text {
+    if !unpacks_to(&packed, &text)? {
         return Err(io::Error::other(format!("{} did not survive compression", plain.name())));
     }
     // A crash between these two leaves both forms, and the work is done again.
     disk.publish(&compressed.name(), &packed)?;
     disk.remove(&plain.name())?;
     Ok(true)
+}
+
+/// A piece at a time, as a second copy of a segment would be a fifth of a node's memory.
+fn unpacks_to(packed: &[u8], text: &[u8]) -> io::Result<bool> {
+    let (mut decoder, mut piece) = (zstd::Decoder::with_buffer(packed)?, vec![0; 1 << 16]);
+    let mut rest = Some(text);
+    while let (Some(expected), length @ 1..) = (rest, decoder.read(&mut piece)?) {
+        rest = expected.strip_prefix(&piece[..length]);
+    }
+    Ok(rest.is_some_and(<[u8]>::is_empty))
 }
 
 /// Where the log would begin without the segments that ended before `cutoff` and hold only events before
@@ -62,4 +72,19 @@ pub(crate) fn remove_before(disk: &mut impl Disk, new_start: u64) -> io::Result<
         disk.sync_dir()?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_same_bytes_pass_for_a_good_archive() {
+        let text = b"event\n".repeat(30_000);
+        let packed = zstd::bulk::compress(&text, COMPRESSION_LEVEL).unwrap();
+        let (longer, changed) = ([&text[..], b"x"].concat(), [&text[..text.len() - 1], b"x"].concat());
+        let verdicts = [&text[..], &text[..text.len() - 1], &longer, &changed]
+            .map(|it| unpacks_to(&packed, it).unwrap());
+        assert_eq!(verdicts, [true, false, false, false]);
+    }
 }

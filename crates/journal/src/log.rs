@@ -19,6 +19,7 @@ use crate::tree::{Link, Tree, leaf_hash};
 const MAX_SEGMENT_AGE: SignedDuration = SignedDuration::from_hours(24);
 /// Up to this, a clock that goes back is held still instead of reported.
 const CLOCK_JITTER: SignedDuration = SignedDuration::from_secs(1);
+const USUAL_EVENT_BYTES: usize = 1024;
 
 pub(crate) struct Log<D> {
     disk: D,
@@ -69,12 +70,13 @@ impl<D: Disk> Log<D> {
         now: Timestamp,
     ) -> io::Result<u64> {
         self.ensure_finished()?;
-        let (mut frame, start) = (Vec::new(), self.head.tree.size());
+        let (drafts, start) = (drafts.into_iter(), self.head.tree.size());
+        let mut frame = Vec::with_capacity(drafts.size_hint().0 * USUAL_EVENT_BYTES);
         if let Some(notice) = self.clock_notice(now)? {
             self.stamp(&notice, now, &mut frame);
         }
         let first = self.head.tree.size();
-        drafts.into_iter().for_each(|draft| self.stamp(draft, now, &mut frame));
+        drafts.for_each(|draft| self.stamp(draft, now, &mut frame));
         if !frame.is_empty() {
             self.commit(frame, start)?;
         }

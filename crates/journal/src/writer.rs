@@ -18,6 +18,10 @@ const PROBE_EVERY: Duration = Duration::from_secs(1);
 const RETRY_EVERY: Duration = Duration::from_millis(250);
 const ARCHIVE_EVERY: Duration = Duration::from_secs(600);
 const MAX_EVENTS_PER_WRITE: usize = 1024;
+/// A sync costs as much CPU as several requests. So after one that this many events shared, the next begins no
+/// sooner than [`BUSY_SYNC_EVERY`] after it did. A caller who is alone never waits.
+const BUSY_EVENTS: usize = 3;
+const BUSY_SYNC_EVERY: Duration = Duration::from_millis(2);
 
 pub(crate) fn write_until_closed(shared: &Shared, log: Log<Folder>, heartbeat: Duration) {
     let sign_at = Instant::now() + if log.head().uncovered > 0 { Duration::ZERO } else { heartbeat };
@@ -45,7 +49,12 @@ impl Writer<'_> {
         loop {
             let (batch, closing) = self.take_batch();
             if !batch.is_empty() {
+                let (started, is_busy) =
+                    (Instant::now(), (BUSY_EVENTS..MAX_EVENTS_PER_WRITE).contains(&batch.len()));
                 self.commit(batch)?;
+                if is_busy {
+                    std::thread::sleep(BUSY_SYNC_EVERY.saturating_sub(started.elapsed()));
+                }
             } else if closing {
                 return self.write(Log::stop);
             } else {

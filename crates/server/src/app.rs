@@ -9,23 +9,21 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use bytes::Bytes;
 use jiff::Timestamp;
 use keytrail_access::operator::OperatorKeys;
-use keytrail_access::{Policy, Refusal, Trust};
-use keytrail_event::Cause;
+use keytrail_access::{Policy, Trust};
 use keytrail_http::{Certificate, Client};
 use keytrail_journal::{CommitError, Durable, Journal, Record};
 use keytrail_keys::{Keyring, RsaCache};
 use serde_json::json;
-use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::task::TaskTracker;
 
 use crate::floods::Floods;
 use crate::key_sets::Followers;
+use crate::lanes::Lanes;
 use crate::metrics::Metrics;
 use crate::settings::{Settings, load_policy};
 use crate::state::NodeState;
 
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
-const SLOW_LANE_PLACES: usize = 256;
 
 pub(crate) struct App {
     pub(crate) journal: Arc<Journal>,
@@ -59,19 +57,6 @@ pub(crate) struct Keys {
     pub(crate) operators: OperatorKeys,
 }
 
-/// Slow kinds of work have places of their own, so that they cannot crowd out wraps and unwraps.
-pub(crate) struct Lanes {
-    pub(crate) ordinary: Lane,
-    pub(crate) key_set: Lane,
-    pub(crate) peer: Lane,
-    pub(crate) rsa: Lane,
-    /// The threads that RSA may use at once.
-    pub(crate) rsa_threads: Semaphore,
-    pub(crate) orders: tokio::sync::Mutex<()>,
-}
-
-pub(crate) struct Lane(Semaphore);
-
 impl App {
     pub(crate) fn new(
         journal: Arc<Journal>,
@@ -80,15 +65,7 @@ impl App {
         certificate: Option<Arc<Certificate>>,
         state: NodeState,
     ) -> Self {
-        let slow_lane = || Lane(Semaphore::new(SLOW_LANE_PLACES));
-        let lanes = Lanes {
-            ordinary: Lane(Semaphore::new(live.settings.limits.in_flight as usize)),
-            key_set: slow_lane(),
-            peer: slow_lane(),
-            rsa: slow_lane(),
-            orders: Default::default(),
-            rsa_threads: Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)),
-        };
+        let lanes = Lanes::new(live.settings.limits.in_flight);
         keys.install_in(&live.trust);
         Self {
             journal,
@@ -162,13 +139,5 @@ impl Keys {
         if let Err(error) = trust.own_key_set().install(&self.certs, Timestamp::now()) {
             tracing::error!(%error, "the keyring's token keys cannot be used; disable old ones");
         }
-    }
-}
-
-impl Lane {
-    pub(crate) fn enter(&self) -> Result<SemaphorePermit<'_>, Refusal> {
-        self.0
-            .try_acquire()
-            .map_err(|_| Refusal::new(Cause::Overloaded, "the service is too busy; try again"))
     }
 }

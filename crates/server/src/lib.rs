@@ -7,6 +7,7 @@ mod control_link;
 mod floods;
 mod health;
 mod key_sets;
+mod lanes;
 mod metrics;
 mod reload;
 mod reply;

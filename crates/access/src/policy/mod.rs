@@ -1,6 +1,7 @@
 //! Perimeters, in Biscuit Datalog. A policy sees a request only as its event has it, so a replay of recorded
 //! decisions judges them as the service would have.
 
+mod allowed;
 mod expressions;
 mod facts;
 mod lint;
@@ -9,6 +10,7 @@ mod source;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use biscuit_auth::builder::Fact;
 use biscuit_auth::error::{FailedCheck, Logic, MatchedPolicy, Token};
 use biscuit_auth::{AuthorizerBuilder, AuthorizerLimits};
 use biscuit_parser::builder::PolicyKind;
@@ -17,6 +19,7 @@ use jiff::Timestamp;
 use keytrail_event::{Cause, Decision};
 use ring::digest::{SHA256, digest};
 
+use self::allowed::{Allowed, Fingerprint};
 use self::facts::Wanted;
 pub use self::lint::Vocabulary;
 use crate::refusal::Refusal;
@@ -39,6 +42,7 @@ pub struct Policy {
     /// The line and text of each `check` or `reject`, and of each `allow` or `deny`.
     checks: Vec<String>,
     verdicts: Vec<String>,
+    allowed: Allowed,
 }
 
 impl Policy {
@@ -97,6 +101,7 @@ impl Policy {
             wanted,
             checks: checks.map(name).collect(),
             verdicts: verdicts.map(name).collect(),
+            allowed: Allowed::default(),
         })
     }
 
@@ -111,8 +116,17 @@ impl Policy {
     }
 
     pub fn judge(&self, decision: &Decision, time: Timestamp) -> Result<(), Refusal> {
-        let mut facts = facts::of(decision, time, &self.wanted).into_iter();
-        let program = facts.try_fold(self.program.clone(), AuthorizerBuilder::fact);
+        let facts = facts::of(decision, time, &self.wanted);
+        let fingerprint = Fingerprint::of(&facts);
+        if !self.allowed.contains(&fingerprint) {
+            self.evaluate(facts)?;
+            self.allowed.insert(fingerprint);
+        }
+        Ok(())
+    }
+
+    fn evaluate(&self, facts: Vec<Fact>) -> Result<(), Refusal> {
+        let program = facts.into_iter().try_fold(self.program.clone(), AuthorizerBuilder::fact);
         let (checks, verdict) = match program.and_then(|program| program.build_unauthenticated()?.authorize())
         {
             Ok(_) => return Ok(()),

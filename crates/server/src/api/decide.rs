@@ -60,7 +60,7 @@ impl<'a> Case<'a> {
         let policy = live.policy.load_full();
         self.decision.policy = Some(digest_of(policy.as_deref()));
         let body = keytrail_http::read_body(body, MAX_BODY_BYTES, from).await.map_err(unread)?;
-        self.place = Some(app.lanes.ordinary.enter()?);
+        self.place = Some(app.lanes.admit(body.len()).await?);
         let request = Request::parse(&body)?;
         self.decision.reason =
             request.reason().as_text().filter(|reason| !reason.is_empty()).map(str::to_owned);

@@ -6,6 +6,7 @@ mod methods;
 mod migration;
 mod record;
 mod request;
+mod unstoppable;
 
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ use keytrail_http::Peer;
 use serde_json::json;
 
 pub(crate) use self::client::Client;
+use self::unstoppable::Unstoppable;
 use crate::app::{App, Live};
 use crate::health;
 use crate::reply::{self, Reply};
@@ -57,10 +59,8 @@ pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>, peer: Peer
         }
         (&Method::POST, Some(Route::Decide(operation))) => {
             let call = decide::Call { operation, request_id: request_id.clone(), client };
-            // A task of its own, as this future is dropped when the client hangs up.
-            let decided =
-                app.tasks.spawn(decide::decide(Arc::clone(&app), live, call, request.into_body())).await;
-            decided.unwrap_or_else(|_| reply::error(StatusCode::INTERNAL_SERVER_ERROR, "the request failed"))
+            let deciding = decide::decide(Arc::clone(&app), live, call, request.into_body());
+            Unstoppable::new(deciding, &app.tasks).await
         }
         (_, Some(route)) => {
             let allowed = if matches!(route, Route::Decide(_)) { "POST" } else { "GET" };
