@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use keytrail_journal::Reader;
 use keytrail_kafka::{Consumer, Partition};
 
@@ -41,6 +42,8 @@ pub(crate) struct Progress {
     parts: Vec<(String, i64, Option<i64>)>,
     /// For a journal, which has one part at a time: when its end was reached if it was.
     whole: Option<Option<i64>>,
+    /// Partitions that the topic no longer has, and whose end would never be reached again.
+    gone: Vec<i32>,
 }
 
 impl Source {
@@ -72,18 +75,29 @@ impl Source {
                     store.rows(sql, &values![&**name], |row| Ok((row.get::<String>(0)?, row.get(1)?)))?;
                 let stored: HashMap<_, _> =
                     stored.into_iter().filter_map(|(part, next)| Some((part.parse().ok()?, next))).collect();
-                let began = clock::now();
-                let polled = consumer.poll(stored, wait)?;
-                if polled.partitions != *partitions {
+                consumer.ask_for_ends();
+                let polled = consumer.poll(stored.clone(), wait)?;
+                let gone = stored
+                    .into_keys()
+                    .filter(|&part| polled.partition_count.is_some_and(|count| part >= count))
+                    .collect();
+                let place = |(&part, it): (&i32, &Partition)| (part, it.next);
+                if polled.partitions.iter().map(place).ne(partitions.iter().map(place)) {
                     consumer.publish(partitions);
                 }
                 *partitions = polled.partitions;
-                let parts = partitions
-                    .iter()
-                    .map(|(part, it)| (part.to_string(), it.next, it.at_end.then_some(began)));
+                let parts = partitions.iter().map(|(part, it)| {
+                    (
+                        part.to_string(),
+                        it.next,
+                        it.read_up_to
+                            .and_then(|time| Timestamp::try_from(time).ok())
+                            .map(Timestamp::as_microsecond),
+                    )
+                });
                 Ok(Batch {
                     records: polled.records.into_iter().map(Record::read).collect(),
-                    progress: Progress { source: name.clone(), parts: parts.collect(), whole: None },
+                    progress: Progress { source: name.clone(), parts: parts.collect(), whole: None, gone },
                 })
             }
         }
@@ -100,6 +114,10 @@ impl Progress {
         let upsert = "ON CONFLICT (source, part) DO UPDATE SET next = excluded.next, \
             at_end = CASE WHEN excluded.at_end = 0 THEN positions.at_end ELSE excluded.at_end END";
         store.insert("positions (source, part, next, at_end)", rows, upsert)?;
+        for part in &self.gone {
+            let sql = "DELETE FROM positions WHERE source = ?1 AND part = ?2";
+            store.execute(sql, &values![&*self.source, &*part.to_string()])?;
+        }
         // Other auditors may hold other partitions.
         let slowest =
             || store.value("SELECT MIN(at_end) FROM positions WHERE source = ?1", &values![&*self.source]);
@@ -162,7 +180,12 @@ impl JournalSource {
         }
         Ok(Batch {
             records,
-            progress: Progress { source: self.name.into(), parts, whole: Some(at_end.then_some(began)) },
+            progress: Progress {
+                source: self.name.into(),
+                parts,
+                whole: Some(at_end.then_some(began)),
+                gone: Vec::new(),
+            },
         })
     }
 }

@@ -1,7 +1,7 @@
 //! Reads the topic from positions that the caller keeps, so that they can commit together with its rows.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use keytrail_event::MAX_EVENT_BYTES;
 use keytrail_files::SecretError;
@@ -13,6 +13,8 @@ use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientConfig, ClientContext, Message, Offset, TopicPartitionList};
 
 use crate::Settings;
+use crate::ends::Ends;
+use crate::topic::UNCOMMITTED;
 
 const MAX_BATCH_RECORDS: usize = 20_000;
 const MAX_BATCH_BYTES: usize = 12 << 20;
@@ -42,8 +44,7 @@ const FIXED: [(&str, &str); 7] = [
     ("allow.auto.create.topics", "false"),
     ("partition.assignment.strategy", "range"),
     ("group.protocol", "classic"),
-    // Otherwise anybody who may write could hide the rest of a partition behind an open transaction.
-    ("isolation.level", "read_uncommitted"),
+    UNCOMMITTED,
 ];
 
 #[derive(Debug, thiserror::Error)]
@@ -72,6 +73,8 @@ pub struct Consumer {
     topic: String,
     is_member: bool,
     find_partitions_at: Instant,
+    partition_count: Option<i32>,
+    ends: Ends,
     complain_at: Instant,
 }
 
@@ -80,8 +83,10 @@ pub struct Consumer {
 pub struct Partition {
     /// The offset to go on from.
     pub next: i64,
+    /// Every record that the partition had at this time has been read.
+    pub read_up_to: Option<SystemTime>,
     /// The broker had nothing more when it last answered.
-    pub at_end: bool,
+    pub(crate) at_end: bool,
 }
 
 #[derive(Default)]
@@ -90,6 +95,8 @@ pub struct Polled {
     pub records: Vec<Vec<u8>>,
     /// The partitions that this consumer holds now, by number.
     pub partitions: BTreeMap<i32, Partition>,
+    /// How many the topic has. It falls if the topic is made again.
+    pub partition_count: Option<i32>,
 }
 
 #[derive(Default)]
@@ -117,15 +124,23 @@ impl Consumer {
             client.subscribe(&[&settings.topic])?;
         }
         let (topic, now) = (settings.topic.clone(), Instant::now());
-        Ok(Self { client, topic, is_member: group.is_some(), find_partitions_at: now, complain_at: now })
+        Ok(Self {
+            client,
+            topic,
+            is_member: group.is_some(),
+            find_partitions_at: now,
+            partition_count: None,
+            ends: Ends::new(),
+            complain_at: now,
+        })
     }
 
     /// Waits up to `wait` for a first record. A partition that this consumer gains is read from its offset in
     /// `stored`, or else from its start. After an error, make a new consumer.
     pub fn poll(&mut self, stored: HashMap<i32, i64>, wait: Duration) -> Result<Polled, ConsumerError> {
         *self.client.context().stored.lock() = stored;
-        if !self.is_member && Instant::now() >= self.find_partitions_at {
-            self.take_new_partitions()?;
+        if Instant::now() >= self.find_partitions_at {
+            self.find_partitions()?;
         }
         let (held, mut records, mut bytes) = (&self.client.context().held, Vec::new(), 0);
         let (mut timeout, mut is_drained, deadline) = (wait, false, Instant::now() + wait + MAX_BATCH_TIME);
@@ -140,8 +155,9 @@ impl Consumer {
                     let value = &value[..value.len().min(MAX_EVENT_BYTES + 1)];
                     bytes += value.len();
                     records.push(value.to_vec());
-                    held.lock()
-                        .insert(message.partition(), Partition { next: message.offset() + 1, at_end: false });
+                    let mut held = held.lock();
+                    let partition = held.entry(message.partition()).or_default();
+                    (partition.next, partition.at_end) = (message.offset() + 1, false);
                     timeout = LINGER;
                 }
                 Some(Err(KafkaError::PartitionEOF(number))) => {
@@ -160,11 +176,18 @@ impl Consumer {
                 }
             }
         }
+        self.ends.note_reached(&mut held.lock(), is_drained);
         let mut partitions = held.lock().clone();
         // An end that is followed by more in the queue is an old one.
         partitions.values_mut().for_each(|partition| partition.at_end &= is_drained);
         self.complain();
-        Ok(Polled { records, partitions })
+        Ok(Polled { records, partitions, partition_count: self.partition_count })
+    }
+
+    /// Keeps [`Partition::read_up_to`] moving, if it is called before each poll. It may wait for the brokers.
+    pub fn ask_for_ends(&mut self) {
+        let held: Vec<_> = self.client.context().held.lock().keys().copied().collect();
+        self.ends.ask(&self.client, &self.topic, &held);
     }
 
     /// Tells the group how far this member has stored, for tools that show a group's lag. Nothing reads it back.
@@ -178,32 +201,39 @@ impl Consumer {
         }
     }
 
-    fn take_new_partitions(&mut self) -> Result<(), ConsumerError> {
-        let assignment = self.client.context();
-        let mut new = TopicPartitionList::new();
-        match self.client.fetch_metadata(Some(&self.topic), METADATA_TIMEOUT) {
-            Ok(metadata) => {
-                for topic in metadata.topics() {
-                    if let Some(error) = topic.error() {
-                        *assignment.complaint.lock() = Some(RDKafkaErrorCode::from(error).to_string());
-                    }
-                    for partition in topic.partitions() {
-                        if !assignment.held.lock().contains_key(&partition.id()) {
-                            new.add_partition(&self.topic, partition.id());
-                        }
-                    }
-                }
-            }
-            Err(error) => drop(assignment.complaint.lock().get_or_insert_with(|| error.to_string())),
+    fn find_partitions(&mut self) -> Result<(), ConsumerError> {
+        match self.count_partitions() {
+            Ok(count) => self.partition_count = Some(count),
+            Err(why) => drop(self.client.context().complaint.lock().get_or_insert(why)),
         }
-        if new.count() > 0 {
-            assignment.begin(&new)?;
+        let is_waiting = !self.is_member && self.partition_count.is_none();
+        self.find_partitions_at =
+            Instant::now() + if is_waiting { METADATA_TIMEOUT / 4 } else { FIND_PARTITIONS_EVERY };
+        // A member is given its partitions by the group.
+        let Some(count) = self.partition_count.filter(|_| !self.is_member) else { return Ok(()) };
+
+        let held = self.client.context().held.lock().len() as i32;
+        if held > count {
+            return Err(ConsumerError::Client(format!("the topic {} has lost partitions", self.topic)));
+        }
+        if held < count {
+            let mut new = TopicPartitionList::new();
+            new.add_partition_range(&self.topic, held, count - 1);
+            self.client.context().begin(&new)?;
             self.client.incremental_assign(&new)?;
         }
-        let is_empty = assignment.held.lock().is_empty();
-        self.find_partitions_at =
-            Instant::now() + if is_empty { METADATA_TIMEOUT / 4 } else { FIND_PARTITIONS_EVERY };
         Ok(())
+    }
+
+    fn count_partitions(&self) -> Result<i32, String> {
+        let metadata = self.client.fetch_metadata(Some(&self.topic), METADATA_TIMEOUT);
+        match metadata.map_err(|error| error.to_string())?.topics().first() {
+            Some(topic) if !topic.partitions().is_empty() => Ok(topic.partitions().len() as i32),
+            topic => Err(match topic.and_then(|topic| topic.error()) {
+                Some(error) => RDKafkaErrorCode::from(error).to_string(),
+                None => "it has no partitions".into(),
+            }),
+        }
     }
 
     fn complain(&mut self) {
@@ -221,7 +251,7 @@ impl Assignment {
         let (stored, mut held) = (self.stored.lock(), self.held.lock());
         list.elements().iter_mut().try_for_each(|element| {
             let next = stored.get(&element.partition()).copied().unwrap_or(0);
-            held.insert(element.partition(), Partition { next, at_end: false });
+            held.insert(element.partition(), Partition { next, ..Partition::default() });
             element.set_offset(if next == 0 { Offset::Beginning } else { Offset::Offset(next) })
         })
     }

@@ -11,6 +11,7 @@ use std::{io, thread};
 
 use rdkafka::producer::{BaseProducer, DeliveryResult, Producer, ProducerContext};
 
+use crate::topic::UNCOMMITTED;
 use crate::{Consumer, Partition, Publication, Publisher, Settings};
 
 const POLL_FOR: Duration = Duration::from_millis(25);
@@ -83,7 +84,8 @@ impl<R: Replica> Exchange<R> {
     fn follow_from_start(&mut self) -> Result<(), Box<dyn Error>> {
         let mut consumer = Consumer::new(&self.settings, None)?;
         let mut publisher = Publisher::new(&self.trail, &self.settings.topic)?;
-        let asker: BaseProducer<Quiet> = self.settings.client_config()?.create_with_context(Quiet)?;
+        let asker: BaseProducer<Quiet> =
+            self.settings.client_config()?.set(UNCOMMITTED.0, UNCOMMITTED.1).create_with_context(Quiet)?;
         let (keys_version, mut published_version) = (self.replica.keys_version(), None);
         let (mut carried, mut starts, mut ask_at, mut is_current) =
             (HashSet::new(), HashMap::new(), Instant::now(), false);

@@ -3,6 +3,7 @@
 mod consumer;
 mod controls;
 mod cursor;
+mod ends;
 mod inspect;
 mod producer;
 mod publisher;

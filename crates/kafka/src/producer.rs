@@ -17,10 +17,11 @@ use rdkafka::{ClientConfig, ClientContext, Message};
 use crate::Settings;
 use crate::cursor::Cursor;
 use crate::relay::RelayError;
+use crate::topic::UNCOMMITTED;
 
 /// What order and completeness rest on. A record is retried until it is acknowledged or the producer fails as a
 /// whole, so a later event can never overtake one that was given up.
-const FIXED: [(&str, &str); 8] = [
+const FIXED: [(&str, &str); 9] = [
     ("enable.idempotence", "true"),
     ("enable.gapless.guarantee", "true"),
     ("acks", "all"),
@@ -29,6 +30,7 @@ const FIXED: [(&str, &str); 8] = [
     ("delivery.report.only.error", "false"),
     ("allow.auto.create.topics", "false"),
     ("compression.type", "zstd"),
+    UNCOMMITTED,
 ];
 /// librdkafka's other ways to set the same things.
 const ALIASES: [&str; 5] = [
@@ -204,7 +206,7 @@ pub(crate) fn config(settings: &Settings) -> Result<ClientConfig, RelayError> {
         }
     }
     // Waiting makes larger batches, which compress better, unless replies wait too.
-    let linger_ms = if settings.wait_for_ack.is_some() { "0" } else { "20" };
+    let linger_ms = if settings.wait_for_ack.is_some() { "0" } else { "10" };
     let defaults = [
         ("linger.ms", linger_ms),
         ("batch.size", "524288"),

@@ -17,6 +17,7 @@ use crate::{Settings, topic};
 
 const DEPENDENCY: &str = "kafka";
 const TICK: Duration = Duration::from_millis(50);
+const GATHER_FOR: Duration = Duration::from_millis(10);
 const SAVE_EVERY: Duration = Duration::from_secs(1);
 /// Silence for this long is an outage.
 const REPORT_AFTER: Duration = Duration::from_secs(5);
@@ -192,13 +193,21 @@ impl Worker {
                 }
                 // Durable events can be out of reach while the journal puts a deleted file back.
                 Ok(None) if durable > next => thread::sleep(TICK),
-                Ok(None) => self.journal.wait_beyond(next, TICK),
+                Ok(None) => self.wait_for_more(next),
                 Err(error) if error.kind() == ErrorKind::InvalidData => {
                     tracing::error!(%error, "a journal segment cannot be relayed: the topic will have a gap");
                 }
                 Err(error) => return Err(format!("the journal cannot be read: {error}").into()),
             }
             self.supervise(producer)?;
+        }
+    }
+
+    fn wait_for_more(&self, next: u64) {
+        self.journal.wait_beyond(next, TICK);
+        // Unless replies wait for Kafka, it is cheaper to read several commits at once.
+        if self.settings.wait_for_ack.is_none() {
+            thread::sleep(GATHER_FOR);
         }
     }
 

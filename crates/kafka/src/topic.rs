@@ -16,6 +16,10 @@ use crate::relay::RelayError;
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLICAS: usize = 3;
 
+/// Otherwise anybody who may write could hide the rest of a partition behind an open transaction. It also decides
+/// which end of a partition a producer is told, although librdkafka calls it a consumer's property.
+pub(crate) const UNCOMMITTED: (&str, &str) = ("isolation.level", "read_uncommitted");
+
 /// The number of partitions, or `None` if the topic was missing and is now being created.
 pub(crate) fn ensure(settings: &Settings, metadata: &Metadata) -> Result<Option<i32>, String> {
     let (name, topic) = (&settings.topic, metadata.topics().first());
@@ -41,7 +45,7 @@ fn refuse_compaction(settings: &Settings, metadata: &Metadata) -> Result<(), Str
     let described = described.ok().and_then(|mut topics| topics.pop()?.ok());
     match described.as_ref().and_then(|topic| topic.get("cleanup.policy")?.value.as_ref()) {
         Some(policy) if policy.contains("compact") => Err(format!(
-            "the topic {} is compacted, which would erase the trail; set its cleanup.policy to delete",
+            "the topic {} is compacted, which would erase records; set its cleanup.policy to delete",
             settings.topic
         )),
         _ => Ok(()),

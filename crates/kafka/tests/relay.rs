@@ -128,6 +128,19 @@ fn a_restart_repeats_nothing_and_keeps_its_partition_when_the_topic_grows() {
 }
 
 #[test]
+fn somebody_elses_open_transaction_is_not_taken_for_lost_records() {
+    let (dir, topic, settings) = on_shared_broker();
+    topic.create(1, &[]);
+    let _open = topic.hold_transaction(0);
+    for _ in 0..2 {
+        let source = Source::open(&dir, &settings);
+        source.decide(10);
+        source.close();
+    }
+    assert_eq!(values(&topic)[1..], exported(&dir));
+}
+
+#[test]
 fn a_topic_that_was_deleted_gets_the_whole_journal_again() {
     let (dir, topic, settings) = on_shared_broker();
     let source = Source::open(&dir, &settings);

@@ -79,6 +79,25 @@ impl Topic {
         producer.flush(TIMEOUT).unwrap();
     }
 
+    /// Adds records so often that no fetch comes back empty.
+    pub fn trickle(&self, value: &[u8], goes_on: impl Fn() -> bool) {
+        let producer: BaseProducer = self.config.create().unwrap();
+        while goes_on() {
+            producer.send(BaseRecord::to(&self.name).key("trickle").payload(value)).unwrap();
+            producer.poll(Duration::from_millis(10));
+        }
+    }
+
+    /// Adds a record in a transaction that stays open for as long as the result is kept.
+    pub fn hold_transaction(&self, partition: i32) -> BaseProducer {
+        let producer: BaseProducer =
+            self.config.clone().set("transactional.id", &self.name).create().unwrap();
+        producer.init_transactions(TIMEOUT).and_then(|()| producer.begin_transaction()).unwrap();
+        producer.send(BaseRecord::to(&self.name).partition(partition).key("open").payload("open")).unwrap();
+        producer.flush(TIMEOUT).unwrap();
+        producer
+    }
+
     /// All that it holds now, in order within each partition.
     pub fn records(&self) -> Vec<Record> {
         let (consumer, mut assignment) = (self.consumer(), TopicPartitionList::new());
@@ -112,6 +131,7 @@ impl Topic {
     fn consumer(&self) -> BaseConsumer {
         let mut config = self.config.clone();
         config.set("group.id", "bystander").set("enable.auto.commit", "false");
+        config.set("isolation.level", "read_uncommitted");
         config.set("enable.partition.eof", "true").set("fetch.wait.max.ms", "20").create().unwrap()
     }
 }

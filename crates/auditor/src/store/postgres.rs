@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use postgres::config::{Host, SslMode};
+use postgres::config::{ChannelBinding, Host, SslMode};
 use postgres::fallible_iterator::FallibleIterator;
 use postgres::types::private::BytesMut;
 use postgres::types::{IsNull, ToSql, Type, to_sql_checked};
@@ -41,10 +41,16 @@ impl Server {
         // The parser's message could quote the password.
         let mut config: Config = url.parse().map_err(|_| {
             Error::Settings(
-                "auditor.database is not a URL like postgres://user:password@host/database?sslmode=require"
+                "auditor.database is not a URL like postgres://user:password@host/database?sslmode=require, or has an \
+                 option that is not supported: sslcert, sslkey, or sslrootcert, for which there is `database_ca`"
                     .into(),
             )
         })?;
+        if config.get_channel_binding() == ChannelBinding::Require {
+            let why = "auditor.database: channel_binding=require is not supported; remove it. Under TLS the \
+                server's certificate and name are always checked";
+            return Err(Error::Settings(why.into()));
+        }
         if config.get_connect_timeout().is_none() {
             config.connect_timeout(Duration::from_secs(10));
         }

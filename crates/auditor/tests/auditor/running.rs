@@ -1,5 +1,6 @@
 //! The auditor at work on a real journal and a real topic.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use jiff::{Timestamp, ToSpan};
@@ -174,4 +175,39 @@ fn lost_connections_to_postgres_are_made_again() {
     (0..60).for_each(|file| journal.note(opens("mallory", file)));
     eventually("the burst", || rig.look().cases(&CaseFilter::default(), 0, 1).unwrap().pop());
     assert_eq!(rig.decisions(&Filter::default()).len(), 60);
+}
+
+/// Within this, the trail has been read to its end again.
+fn catches_up(rig: &Rig, seconds: u64) -> bool {
+    rig.auditor.catch_up(Freshness::Findings, Duration::from_secs(seconds), |_| {}).unwrap()
+}
+
+#[test]
+fn a_broker_that_goes_down_is_not_taken_for_a_quiet_one() {
+    let mut kafka = Kafka::start(1);
+    let topic = kafka.fresh_topic();
+    topic.create(1, &[]);
+    let section = format!("brokers = {:?}\ntopic = {:?}", kafka.brokers(), topic.name());
+    let rig = Rig::with(Kind::Sqlite, "", Some(Origin::Kafka(toml::from_str(&section).unwrap())));
+    let _running = rig.auditor.start().unwrap();
+    assert!(catches_up(&rig, 120));
+    kafka.kill(0);
+    assert!(!catches_up(&rig, 3));
+}
+
+#[test]
+fn the_end_is_reached_in_a_steady_trickle_and_after_partitions_are_lost() {
+    let topic = Kafka::shared().fresh_topic();
+    topic.create(3, &[]);
+    let rig = Rig::with(Kind::Sqlite, "", on_topic(topic.name(), ""));
+    assert!(catches_up(&rig, 120));
+    topic.delete();
+    topic.create(1, &[]);
+    let is_done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| topic.trickle(b"junk", || !is_done.load(Ordering::Relaxed)));
+        let has_caught_up = catches_up(&rig, 60);
+        is_done.store(true, Ordering::Relaxed);
+        assert!(has_caught_up);
+    });
 }
