@@ -1,5 +1,7 @@
 //! The JSON API, as `openapi.json` describes it.
 
+use std::time::Duration;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use keytrail_access::operator::Action;
@@ -23,10 +25,12 @@ pub(crate) const DESCRIPTION: &str = include_str!("../openapi.json");
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;
+/// After this a search gives what it has, with a cursor, so that others get their turn.
+const SEARCH_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) fn me(visitor: &Visitor<'_>) -> Result<Reply> {
     use Action::*;
-    let shortest_block = controls::block_for(Some(Span(std::time::Duration::from_secs(1))));
+    let shortest_block = controls::block_for(Some(Span(Duration::from_secs(1))));
     let requests = [Read.into(), Export.into(), List.into(), Triage.into(), shortest_block, Unblock.into()];
     let actions: Vec<_> =
         requests.iter().filter(|&it| visitor.may(it.clone())).map(|it| it.action.as_str()).collect();
@@ -63,7 +67,8 @@ pub(crate) fn events(visitor: &Visitor<'_>, query: &Fields) -> Result<Reply> {
     }
     query.allow_only(&[events::FILTER_FIELDS, PERIOD_FIELDS, &["cursor", "limit"]])?;
     let (filter, cursor, limit) = (events::filter(query)?, query.parsed("cursor")?, limit(query)?);
-    let page = visitor.open(Action::Read, "search", &filter.to_string())?.search(&filter, cursor, limit)?;
+    let reading = visitor.open(Action::Read, "search", &filter.to_string())?;
+    let page = reading.search_for(&filter, cursor, limit, SEARCH_PATIENCE)?;
     let events = page.events.iter().map(verbatim).collect::<Result<_>>()?;
     reply::json(&Page { events, next: page.next.map(|cursor| cursor.to_string()) })
 }

@@ -18,11 +18,13 @@ use crate::failure::{Failure, Result};
 use crate::probes::Probes;
 use crate::refusals::Refusals;
 use crate::sessions::Sessions;
+use crate::spool::Downloads;
 
 /// Each holds a thread and a connection to the store.
 const MAX_WORKERS: usize = 8;
-/// Each is held in memory until it has been sent.
-const MAX_DOWNLOADS: usize = 3;
+/// Apart from the others, so that a busy console is not taken for a dead one.
+const MAX_PROBE_WORKERS: usize = 4;
+const MAX_WAITING: usize = 512;
 const MAX_KEY_LIST_BYTES: usize = 1 << 20;
 
 pub(crate) struct App {
@@ -34,7 +36,9 @@ pub(crate) struct App {
     pub(crate) refusals: Refusals,
     pub(crate) probes: Probes,
     pub(crate) workers: Arc<Semaphore>,
-    pub(crate) downloads: Arc<Semaphore>,
+    pub(crate) probe_workers: Arc<Semaphore>,
+    pub(crate) waiting: Semaphore,
+    pub(crate) downloads: Downloads,
     pub(crate) notice: Option<String>,
     proxies: Vec<IpNet>,
     operator_keys: PathBuf,
@@ -72,7 +76,9 @@ impl App {
             refusals: Refusals::default(),
             probes: Probes::default(),
             workers: Arc::new(Semaphore::new(MAX_WORKERS)),
-            downloads: Arc::new(Semaphore::new(MAX_DOWNLOADS)),
+            probe_workers: Arc::new(Semaphore::new(MAX_PROBE_WORKERS)),
+            waiting: Semaphore::new(MAX_WAITING),
+            downloads: Downloads::default(),
             notice: options.notice,
             operator_keys: options.operator_keys,
             auditor,

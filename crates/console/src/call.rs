@@ -74,7 +74,7 @@ pub(crate) struct Fields(Vec<(String, String)>);
 impl Fields {
     pub(crate) fn parse(encoded: &[u8]) -> Self {
         let pairs = form_urlencoded::parse(encoded).filter(|(_, value)| !value.trim().is_empty());
-        Self(pairs.take(MAX_FIELDS).map(|(name, value)| (name.into(), value.trim().into())).collect())
+        Self(pairs.take(MAX_FIELDS + 1).map(|(name, value)| (name.into(), value.trim().into())).collect())
     }
 
     pub(crate) fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
@@ -110,6 +110,13 @@ impl Fields {
 
     /// A mistyped filter must not pass for no filter.
     pub(crate) fn allow_only(&self, known: &[&[&str]]) -> Result<()> {
+        if self.0.len() > MAX_FIELDS {
+            return Err(Failure::bad_request(format!("there are more than {MAX_FIELDS} parameters")));
+        }
+        if let Some((name, _)) = self.0.iter().find(|(name, _)| name != "type" && self.all(name).count() > 1)
+        {
+            return Err(Failure::bad_request(format!("the parameter {:?} is given twice", clip(name, 64))));
+        }
         let known = known.concat();
         let Some((name, _)) = self.0.iter().find(|field| !known.contains(&&*field.0)) else { return Ok(()) };
         let choice = if known.is_empty() { "none".into() } else { known.join(", ") };

@@ -107,6 +107,8 @@ impl AdminLink {
 pub(crate) fn block_for(duration: Option<Span>) -> Request {
     let mut request = Request::from(Action::Block);
     request.lasts = duration.map(|span| span.0);
+    // The node knows the real number.
+    request.blocked_this_hour = Some(1);
     request
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use hyper::body::Incoming;
 use hyper::{Method, Request, StatusCode};
 use keytrail_http::{BodyError, Certificate, Peer, Tls};
+use tokio::sync::OwnedSemaphorePermit;
 
 use crate::app::App;
 use crate::call::{Call, Fields};
@@ -55,14 +56,23 @@ async fn answer(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Result
     let query = Fields::parse(head.uri.query().unwrap_or_default().as_bytes());
     let call = Call { head, body, query, client_ip: (!is_proxied).then_some(peer.ip), is_secure };
 
-    let worker = tokio::time::timeout(WAIT_FOR_WORKER, Arc::clone(&app.workers).acquire_owned()).await;
-    let worker = worker.map_err(|_| Failure::unavailable("the console is busy; try again in a moment"))?;
+    let worker = find_worker(&app, call.path()).await;
+    let worker = worker.ok_or_else(|| Failure::unavailable("the console is busy; try again in a moment"))?;
     // The thread goes on if the client hangs up, so that no record is cut short.
     let work = tokio::task::spawn_blocking(move || {
         let _worker = worker;
         routes::answer(&app, &call)
     });
     work.await.map_err(Failure::internal)
+}
+
+async fn find_worker(app: &App, path: &str) -> Option<OwnedSemaphorePermit> {
+    let workers = if probes::PATHS.contains(&path) { &app.probe_workers } else { &app.workers };
+    if let Ok(worker) = Arc::clone(workers).try_acquire_owned() {
+        return Some(worker);
+    }
+    let _place = app.waiting.try_acquire().ok()?;
+    tokio::time::timeout(WAIT_FOR_WORKER, Arc::clone(workers).acquire_owned()).await.ok()?.ok()
 }
 
 /// The replies that are the same for everybody.

@@ -17,6 +17,7 @@ mod refusals;
 mod reply;
 mod routes;
 mod sessions;
+mod spool;
 mod visitor;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};

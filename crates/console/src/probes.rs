@@ -20,6 +20,7 @@ use crate::reply::{self, Reply};
 pub(crate) const PATHS: [&str; 2] = ["/readyz", "/metrics"];
 /// However often strangers ask, the store is asked no more often than this.
 const GAUGES_LAST: Duration = Duration::from_secs(2);
+const WAIT_FOR_STORE: Duration = Duration::from_secs(3);
 
 type Label = [(&'static str, String); 1];
 
@@ -64,7 +65,8 @@ pub(crate) fn metrics(app: &App) -> Reply {
 }
 
 fn gauges(app: &App) -> Option<Gauges> {
-    let mut held = app.probes.gauges.lock();
+    // If the store hangs, the first to ask hangs with it, and the others say that it is down.
+    let mut held = app.probes.gauges.try_lock_for(WAIT_FOR_STORE)?;
     held.take_if(|(at, _)| at.elapsed() >= GAUGES_LAST);
     held.get_or_insert_with(|| (Instant::now(), app.auditor.gauges().ok())).1.clone()
 }

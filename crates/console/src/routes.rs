@@ -31,22 +31,28 @@ fn call_api(app: &App, call: &Call) -> Result<Reply> {
     })?;
     let (visitor, query) = (&Visitor::admit(app, call, token)?, &call.query);
     match (call.is_post(), &segments(call)[..]) {
-        (false, ["api", "v1", "me"]) => api::me(visitor),
         (false, ["api", "v1", "overview"]) => api::overview(visitor, query),
         (false, ["api", "v1", "activity"]) => api::activity(visitor, query),
         (false, ["api", "v1", "events"]) => api::events(visitor, query),
         (false, ["api", "v1", "events.csv"]) => api::events_csv(visitor, query),
+        (false, ["api", "v1", "unverified"]) => api::unverified(visitor, query),
+        (false, ["api", "v1", "findings"]) => api::findings(visitor, query),
+        (false, ["api", "v1", "report"]) => api::report(visitor, query),
+        _ => query.allow_only(&[]).and_then(|()| call_without_parameters(visitor, call)),
+    }
+}
+
+fn call_without_parameters(visitor: &Visitor<'_>, call: &Call) -> Result<Reply> {
+    match (call.is_post(), &segments(call)[..]) {
+        (false, ["api", "v1", "me"]) => api::me(visitor),
         (false, ["api", "v1", "events", place @ .., "proof"]) => {
             downloads::proof(visitor, &Place::parse(place)?)
         }
         (false, ["api", "v1", "events", place @ ..]) => api::event(visitor, &Place::parse(place)?),
-        (false, ["api", "v1", "unverified"]) => api::unverified(visitor, query),
-        (false, ["api", "v1", "findings"]) => api::findings(visitor, query),
         (false, ["api", "v1", "findings", id]) => api::finding(visitor, id),
         (true, ["api", "v1", "findings", id, "triage"]) => api::triage(visitor, id, &call.body),
         (false, ["api", "v1", "controls"]) => api::controls(visitor),
         (true, ["api", "v1", "controls"]) => api::order(visitor, &call.body),
-        (false, ["api", "v1", "report"]) => api::report(visitor, query),
         _ => Err(Failure::not_found("no such path takes this method; /api/v1/openapi.json lists them")),
     }
 }

@@ -1,6 +1,7 @@
 //! Somebody with a good token: the only way to the trail.
 
 use std::net::IpAddr;
+use std::ops::Range;
 use std::time::Instant;
 
 use jiff::Timestamp;
@@ -35,6 +36,11 @@ impl<'a> Visitor<'a> {
             return Err(visitor.refuse("access", TokenError::Expired(visitor.operator.expires)));
         }
         Ok(visitor)
+    }
+
+    /// The same for a token and for all that were narrowed from it.
+    pub(crate) fn family(&self) -> &str {
+        self.operator.ids.first().map_or("", String::as_str)
     }
 
     /// The part of the trail that the token covers.
@@ -72,6 +78,10 @@ impl<'a> Visitor<'a> {
 
     /// Only looking names a period, so a token that was narrowed to one can change nothing.
     fn judge(&self, mut request: Request) -> Result<(), TokenError> {
+        // Two periods with nothing in common would each let the other's start pass.
+        if self.operator.period.as_ref().is_some_and(Range::is_empty) {
+            return Err(TokenError::Narrowed);
+        }
         if matches!(request.action, Action::Read | Action::Export) {
             request.reads = Some(self.operator.period.clone().unwrap_or(Timestamp::MIN..Timestamp::MAX));
         }
@@ -81,8 +91,9 @@ impl<'a> Visitor<'a> {
 
     fn refuse(&self, action: &str, error: TokenError) -> Failure {
         let (failure, operator) = (Failure::from(error), &self.operator);
-        let first_block = operator.ids.first().map_or("", String::as_str);
-        let Some(passed_over) = self.app.refusals.admit(first_block, Instant::now()) else { return failure };
+        let Some(passed_over) = self.app.refusals.admit(self.family(), Instant::now()) else {
+            return failure;
+        };
         let detail = match passed_over {
             0 => failure.details.clone(),
             more => format!("{} (after {more} refusals that were not recorded)", failure.details),

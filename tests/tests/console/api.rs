@@ -98,6 +98,9 @@ fn orders_go_to_the_node_with_the_callers_token() {
     assert_eq!(order(&rig, json!({"action": "lockdown", "target": ""})).status, 400);
     assert_eq!(order(&rig, json!({"action": "block_user", "target": "nobody"})).status, 400);
 
+    let capped = rig.narrow(&rig.token, &["--per-hour", "5"]);
+    assert_eq!(rig.call(&capped, "/controls", Some(block.clone())).status, 200);
+
     rig.node.stop();
     let unheard = order(&rig, block);
     assert!(unheard.status == 502 && text(&unheard).contains("did not confirm"), "{unheard:?}");
@@ -133,6 +136,9 @@ fn every_described_path_answers_and_mistakes_are_named() {
         ("/events?period=whenever", 400),
         ("/events?from=2026&to=2025", 400),
         ("/events?limit=0", 400),
+        ("/events?user=a@example.com&user=b@example.com", 400),
+        ("/controls?user=a@example.com", 400),
+        (&format!("/events.csv?type={}&type=trail.read", "x".repeat(400)), 400),
         ("/events?cursor=x", 400),
         (&format!("/events?cursor={0}.{0}", i64::MIN), 200),
         ("/events?user=%00%ff'%22;--&type=%00", 200),

@@ -109,6 +109,17 @@ fn no_page_total_or_export_tells_of_another_time() {
 }
 
 #[test]
+fn asking_about_a_later_moment_finds_nothing_that_spans_it() {
+    let (rig, _, _) = start();
+    let (october, during_burst) =
+        (rig.narrow(&rig.token, &["--period", "2024-10"]), "from=2024-12-01T00:00:10Z");
+    assert_eq!(rig.ask(&format!("/findings?{during_burst}&to=2024-12-01T00:00:20Z"))["total"], 1);
+    assert_eq!(rig.call(&october, &format!("/findings?{during_burst}"), None).body["total"], 0);
+    let moved = rig.narrow(&october, &["--period", "2024-12"]);
+    assert_eq!(rig.call(&moved, "/overview", None).status, 403);
+}
+
+#[test]
 fn in_a_browser_the_console_opens_on_the_tokens_period() {
     let (rig, token, _) = start();
     let mut browser = rig.browse(&token, "/");

@@ -87,8 +87,9 @@ impl Reading {
         bounds.windows(2).take(MAX_PAGE).map(between).collect()
     }
 
+    /// Even an empty result lies inside the scope, as whatever spans that moment is found by it.
     pub(crate) fn narrowed(&self, period: &Period) -> Period {
-        let start = period.start.max(self.scope.start);
+        let start = period.start.max(self.scope.start).min(self.scope.end);
         Period { start, end: period.end.min(self.scope.end).max(start) }
     }
 

@@ -23,7 +23,7 @@ pub struct Suspect {
 }
 
 impl Reading {
-    /// Gives `visit` the first `limit` unverified records that claim to match, whatever their type.
+    /// Gives `visit` the first `limit` unverified records that claim to match. If no type is named, any does.
     pub fn suspects(
         &self,
         filter: &Filter,

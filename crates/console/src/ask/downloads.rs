@@ -1,24 +1,20 @@
 //! Exports, reports and proofs. Each is made whole before it is sent, so that a failure is never a short file.
 
-use std::io::{self, ErrorKind, Write};
-use std::sync::Arc;
-
 use bytes::Bytes;
 use hyper::StatusCode;
 use jiff::SignedDuration;
 use keytrail_access::operator::Action;
-use keytrail_auditor::{Error, EventCsv, Format, Period, Report, Zone};
-use tokio::sync::OwnedSemaphorePermit;
+use keytrail_auditor::{EventCsv, Format, Period, Report, Zone};
 
 use super::{Place, events};
 use crate::call::Fields;
 use crate::failure::{Failure, Result};
 use crate::reply::{self, Reply, WithHeader};
+use crate::spool::Spool;
 use crate::visitor::Visitor;
 
 pub(crate) const REPORT_FIELDS: &[&str] = &["format", "framework", "zone", "table"];
 
-const MAX_MEGABYTES: usize = 64;
 const CSV: &str = "text/csv; charset=utf-8";
 const DEFAULT_REPORT_LENGTH: SignedDuration = SignedDuration::from_hours(30 * 24);
 /// A report is one file, with its style inside it.
@@ -94,51 +90,4 @@ pub(crate) fn report(visitor: &Visitor<'_>, query: &Fields, format: Option<Forma
 fn attachment(content_type: &'static str, body: Bytes, name: &str) -> Reply {
     let disposition = format!("attachment; filename=\"{name}\"");
     reply::with_type(StatusCode::OK, content_type, body).with("content-disposition", &disposition)
-}
-
-/// A download in memory. It keeps its place among the few until its last byte has been sent.
-struct Spool {
-    bytes: Vec<u8>,
-    _place: OwnedSemaphorePermit,
-}
-
-impl Spool {
-    /// `command` does the same with no limit.
-    fn fill(
-        visitor: &Visitor<'_>,
-        command: &str,
-        write: impl FnOnce(&mut Self) -> Result<(), Error>,
-    ) -> Result<Bytes> {
-        let place = Arc::clone(&visitor.app.downloads).try_acquire_owned();
-        let place = place
-            .map_err(|_| Failure::unavailable("other downloads are under way; try again in a moment"))?;
-        let mut spool = Self { bytes: Vec::new(), _place: place };
-        match write(&mut spool) {
-            Err(Error::Output(error)) if error.kind() == ErrorKind::FileTooLarge => {
-                Err(Failure::bad_request(format!(
-                    "this is over {MAX_MEGABYTES} MB; ask for a shorter period, or run `{command}`"
-                )))
-            }
-            written => Ok(written.map(|()| Bytes::from_owner(spool))?),
-        }
-    }
-}
-
-impl Write for Spool {
-    fn write(&mut self, more: &[u8]) -> io::Result<usize> {
-        if self.bytes.len() + more.len() > MAX_MEGABYTES << 20 {
-            return Err(ErrorKind::FileTooLarge.into());
-        }
-        self.bytes.write(more)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-impl AsRef<[u8]> for Spool {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
 }

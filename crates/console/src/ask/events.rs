@@ -14,9 +14,14 @@ use crate::visitor::Visitor;
 pub(crate) const FILTER_FIELDS: &[&str] =
     &["user", "email", "resource", "message_id", "role", "app", "operation", "outcome", "privileged", "type"];
 
+const MAX_TYPES_BYTES: usize = 400;
 const IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_').remove(b':');
 
 pub(crate) fn filter(query: &Fields) -> Result<Filter> {
+    // The record of a search holds only so much, and padding must not push a type out of it.
+    if query.all("type").map(|kind| kind.len() + " or ".len()).sum::<usize>() > MAX_TYPES_BYTES {
+        return Err(Failure::bad_request("type: there are too many; search for fewer at a time"));
+    }
     Ok(Filter {
         period: query.period(&Zone::default())?,
         email: query.owned("user").or_else(|| query.owned("email")),

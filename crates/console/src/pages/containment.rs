@@ -3,6 +3,7 @@
 use askama::Template;
 use keytrail_access::operator::Action;
 use keytrail_event::{Control, ControlAction};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
 use super::words;
 use crate::call::Fields;
@@ -14,9 +15,12 @@ use crate::visitor::Visitor;
 const DURATIONS: [(&str, &str); 5] =
     [("1h", "1 hour"), ("12h", "12 hours"), ("24h", "24 hours"), ("7d", "7 days"), ("", "Until unblocked")];
 
+const IN_FORM: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
+
 #[derive(Template)]
 #[template(path = "parts/containment.html")]
 pub(super) struct Containment {
+    /// Percent-encoded, as a page spells out invisible characters, and the order must name the real address.
     user: String,
     finding: String,
     /// Unknown to a token that may not list controls.
@@ -35,7 +39,7 @@ impl Containment {
         let may_block_for =
             |(length, _): &(&str, &str)| visitor.may(controls::block_for(length.parse().ok()));
         let panel = Self {
-            user: user.into(),
+            user: utf8_percent_encode(user, IN_FORM).to_string(),
             finding: finding.unwrap_or_default().into(),
             blocks: visitor.may(Action::List).then(|| visitor.app.standing.in_force(is_theirs)),
             durations: DURATIONS.into_iter().filter(may_block_for).collect(),
@@ -61,7 +65,8 @@ impl Containment {
 }
 
 pub(crate) fn order(visitor: &Visitor<'_>, form: &Fields) -> Result<Reply> {
-    let (action, user) = (ControlAction::from(form.required("action")?), form.required("user")?);
+    let action = ControlAction::from(form.required("action")?);
+    let user = &*percent_decode_str(form.required("user")?).decode_utf8_lossy();
     let finding = form.get("finding").filter(|id| id.bytes().all(|byte| byte.is_ascii_alphanumeric()));
     let reason = [form.owned("reason"), finding.map(|id| format!("(finding {id})"))];
     let is_block = action == ControlAction::BlockUser;
