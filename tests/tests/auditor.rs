@@ -63,7 +63,7 @@ fn from_a_drain_to_its_triage_with_no_auditor_section_and_no_keyring() {
     assert!(fs::read_to_string(node.path("out.html")).unwrap().contains("A backup"));
 
     let reads = json_lines(&node, &["search", "--type", "trail.read"]);
-    assert!(reads.iter().any(|read| read["query"].as_str().unwrap().contains(link)));
+    assert!(reads.iter().any(|read| read["query"].as_str().unwrap().contains("resource f7")));
     let key = fs::read_to_string(node.path("auditor/log.pub")).unwrap();
     node.run(&["log", "verify", "--key", key.trim(), "auditor/journal"]).ok();
 }

@@ -16,9 +16,11 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// Requests, which are sent in turn and then again.
 pub(crate) struct Script {
     pub(crate) requests: Vec<Vec<u8>>,
-    /// Whether this body answers the request with this index.
-    pub(crate) is_right: Box<dyn Fn(usize, &[u8]) -> bool>,
+    pub(crate) is_right: Check,
 }
+
+/// Whether this body answers the request with this index.
+type Check = Box<dyn Fn(usize, &[u8]) -> bool>;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Plan {

@@ -17,7 +17,7 @@ use crate::key_set::{Epoch, KeySet};
 use crate::refusal::Refusal;
 
 /// Room for a sign-in token with some two hundred groups.
-pub const MAX_TOKEN_BYTES: usize = 16 * 1024;
+const MAX_TOKEN_BYTES: usize = 16 * 1024;
 const CLOCK_SKEW_SECONDS: i64 = 60;
 
 const ANY_PADDING: GeneralPurposeConfig =

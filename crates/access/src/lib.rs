@@ -20,7 +20,7 @@ mod trust;
 
 pub use controls::Controls;
 pub use grant::{Grant, Tokens, Verified};
-pub use jwt::{MAX_TOKEN_BYTES, decode_base64};
+pub use jwt::decode_base64;
 pub use kacls_url::KaclsUrl;
 pub use key_set::{KeySet, KeySetError, Source};
 pub use mint::UnsignedToken;

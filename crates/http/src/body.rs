@@ -2,7 +2,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 
@@ -10,7 +10,7 @@ use crate::fair::Budget;
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 /// For all the unfinished bodies of the process together.
-const MAX_WAITING_BYTES: usize = 128 << 20;
+const MAX_WAITING_BYTES: usize = 64 << 20;
 /// What a request costs before its first byte.
 const OVERHEAD_BYTES: usize = 4096;
 
@@ -34,8 +34,7 @@ pub async fn read_body(mut body: Incoming, max_bytes: usize, from: IpAddr) -> Re
         return Err(BodyError::TooLarge(max_bytes));
     }
     let read = async {
-        let (mut whole, mut share) =
-            (BytesMut::new(), WAITING.take(from, OVERHEAD_BYTES).ok_or(BodyError::Busy)?);
+        let (mut whole, mut share) = (Vec::new(), WAITING.take(from, OVERHEAD_BYTES).ok_or(BodyError::Busy)?);
         while let Some(frame) = body.frame().await {
             let Ok(data) = frame.map_err(|_| BodyError::CutOff)?.into_data() else { continue };
             if whole.len() + data.len() > max_bytes {
@@ -47,9 +46,11 @@ pub async fn read_body(mut body: Incoming, max_bytes: usize, from: IpAddr) -> Re
             if !share.grow(data.len()) {
                 return Err(BodyError::Busy);
             }
+            // Doubling would take memory that the budget does not count.
+            whole.reserve_exact(data.len());
             whole.extend_from_slice(&data);
         }
-        Ok(whole.freeze())
+        Ok(whole.into())
     };
     tokio::time::timeout(BODY_TIMEOUT, read).await.unwrap_or(Err(BodyError::TooSlow))
 }

@@ -179,6 +179,9 @@ impl Kafka {
             auto.create.topics.enable=false
             offsets.topic.num.partitions=1
             offsets.topic.replication.factor={replicas}
+            transaction.state.log.num.partitions=1
+            transaction.state.log.replication.factor=1
+            transaction.state.log.min.isr=1
             group.initial.rebalance.delay.ms=0
             broker.heartbeat.interval.ms=500
             broker.session.timeout.ms=4000

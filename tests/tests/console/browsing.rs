@@ -103,6 +103,14 @@ fn hostile_text_stays_text_on_every_page() {
     assert!(rig.ask(&format!("/events.csv?{by_file}")).as_str().unwrap().contains("\"'=1+1"));
 }
 
+#[test]
+fn a_block_names_the_real_address_although_the_page_spells_it_out() {
+    let rig = Rig::start();
+    let mut browser = rig.browse(&rig.token, "/person?user=a%E2%80%8E%2541@example.com");
+    browser.follow("[value=block_user]");
+    assert_eq!(rig.ask("/controls")["controls"][0]["target"], "a\u{200e}%41@example.com");
+}
+
 fn fits_a_phone(browser: &mut Browser) -> bool {
     let phone = json!({"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": false});
     browser.call("Emulation.setDeviceMetricsOverride", phone);

@@ -159,7 +159,7 @@ fn the_hundred_and_first_http2_stream_is_refused() {
 }
 
 #[test]
-fn a_request_past_those_in_flight_is_refused_and_not_queued() {
+fn a_request_past_those_in_flight_is_soon_refused() {
     // With no broker to acknowledge it, the request that gets in keeps its place.
     let no_broker = Port::reserve();
     let text = format!("[limits]\nin_flight = 1\n[kafka]\nbrokers = '{no_broker}'\nwait_for_ack = '50s'");

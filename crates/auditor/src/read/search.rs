@@ -335,7 +335,6 @@ impl Filter {
             })
         };
         self.has_names_of(body)
-            && (self.types.is_empty() || self.types.iter().any(|kind| kind == body.kind()))
             && same(&self.email, |it| it.email.as_deref())
             && same(&self.role, |it| it.role.as_deref())
             && same(&self.app, |it| it.app.as_deref())

@@ -30,6 +30,7 @@ impl Reading {
         limit: u64,
         mut visit: impl FnMut(Suspect) -> Result<()>,
     ) -> Result<()> {
+        let types = &filter.types;
         let (filter, mut left) = (filter.normalised(), limit);
         let mut after = (String::new(), 0_i64, String::new());
         while left > 0 {
@@ -43,6 +44,7 @@ impl Reading {
             let is_last = page.len() < MAX_PAGE;
             for suspect in page
                 .into_iter()
+                .filter(|it| types.is_empty() || types.iter().any(|kind| kind == it.claim.body.kind()))
                 .filter(|it| filter.matches(&it.claim.body))
                 .take(left.min(MAX_PAGE as u64) as usize)
             {

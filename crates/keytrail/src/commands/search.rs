@@ -71,33 +71,21 @@ pub(crate) fn run(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
 }
 
 fn search(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
-    let Args {
-        user,
-        resource,
-        message_id,
-        role,
-        app,
-        operation,
-        outcome,
-        privileged,
-        types,
-        period: when,
-        ..
-    } = args;
+    let when = &args.period;
+    // Once to refuse a mistake before the wait, and again so that "now" comes after it.
     when.resolve(None)?;
     let auditor = shared::open_fresh(config, Freshness::Events)?;
-    let period = when.resolve(None)?;
     let filter = Filter {
-        period,
-        email: user,
-        resource,
-        message_id,
-        role,
-        app,
-        operation,
-        outcome,
-        privileged,
-        types,
+        period: when.resolve(None)?,
+        email: args.user,
+        resource: args.resource,
+        message_id: args.message_id,
+        role: args.role,
+        app: args.app,
+        operation: args.operation,
+        outcome: args.outcome,
+        privileged: args.privileged,
+        types: args.types,
     };
     let query = format!("{filter}{}", if args.unverified { ", unverified" } else { "" });
     let reading = auditor.read(&shared::operator(), "search", &query)?;
@@ -122,7 +110,7 @@ fn search(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
             let (limit, mut rows) =
                 (args.limit.unwrap_or(DEFAULT_TABLE_ROWS).min(MAX_TABLE_ROWS), Vec::new());
             find(limit + 1, &mut |event, doubt| {
-                rows.push(row(&event, doubt, &when));
+                rows.push(row(&event, doubt, when));
                 Ok(())
             })?;
             let head = [
@@ -149,7 +137,7 @@ fn search(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     }
     out.flush()?;
 
-    let mut unverified = reading.count_suspects(&period)?;
+    let mut unverified = reading.count_suspects(&filter.period)?;
     unverified.remove(&Doubt::Waiting);
     if let (count @ 1.., false) = (unverified.values().sum::<u64>(), args.unverified) {
         tell(format!(

@@ -38,7 +38,7 @@ pub(super) fn import(ImportArgs { path }: ImportArgs, config: &ConfigFile) -> an
         let file = File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
         auditor.import(&operator, &path.to_string_lossy(), file, progress)?
     };
-    tell(&in_words(counts));
+    tell(in_words(counts));
     if counts.doubtful > 0 {
         anyhow::bail!("some records did not verify; `keytrail log verify` on the export says why");
     }
