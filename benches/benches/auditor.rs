@@ -1,7 +1,8 @@
 //! The auditor on a growing journal: ingest with verification and detection, reports, searches and proofs.
 //!
 //! `cargo bench --bench auditor [-- EVENTS...] [postgres]` needs about 16 GB under `TMPDIR` for 10 million events,
-//! which are one month of 5,000 people. Ingest and queries each run in a fresh process. It runs on Linux.
+//! which are one month of 5,000 people. Each size has a new store, and ingest and queries a process each.
+//! It runs on Linux.
 
 use std::path::Path;
 use std::process::Command;
@@ -34,7 +35,6 @@ fn main() -> Result<()> {
         .iter()
         .any(|it| it == "postgres")
         .then(|| Postgres::start(&["shared_buffers=1GB", "max_wal_size=4GB"]));
-    let database = server.as_ref().map_or("auditor/auditor.db".into(), Postgres::fresh_database);
     let dir = tempfile::tempdir()?;
     fs::write(dir.path().join("log.pub"), SignedLog::signer(1).verifier().to_string())?;
     fs::create_dir(dir.path().join("journal"))?;
@@ -45,6 +45,7 @@ fn main() -> Result<()> {
             write_segment(&mut log, &mut random, &dir.path().join("journal"))?;
         }
         println!("{} events, up to {:.0}", log.size(), log.now);
+        let database = server.as_ref().map_or(format!("auditor/{size}.db"), Postgres::fresh_database);
         for step in ["--ingest", "--query"] {
             let child =
                 Command::new(env::current_exe()?).arg(step).arg(dir.path()).arg(&database).status()?;
@@ -64,7 +65,6 @@ fn open(dir: &Path, database: &str) -> Result<Auditor> {
     Ok(Auditor::open(settings, Origin::Journal(dir.join("journal")), &dir.join("log.pub"))?)
 }
 
-/// Goes on from the size before, so the times of all sizes up to one add up to that one's.
 fn ingest(dir: &Path, database: &str) -> Result<()> {
     let auditor = open(dir, database)?;
     let count = || -> Result<u64> {
@@ -75,7 +75,7 @@ fn ingest(dir: &Path, database: &str) -> Result<()> {
             .map(|it| it.total)
             .sum())
     };
-    let (before, started) = (count()?, Instant::now());
+    let started = Instant::now();
     let (began, running) = (Timestamp::now(), auditor.start()?);
     while running.health().read_up_to.is_none_or(|time| time < began) {
         ensure!(running.health().faults.is_empty(), "{:?}", running.health().faults);
@@ -86,12 +86,12 @@ fn ingest(dir: &Path, database: &str) -> Result<()> {
         "detection did not finish"
     );
     drop(running);
-    let (seconds, events) = (started.elapsed().as_secs_f64(), count()? - before);
+    let (seconds, events) = (started.elapsed().as_secs_f64(), count()?);
     let stat = fs::read_to_string("/proc/self/stat")?;
     let ticks: u64 = stat.split(' ').skip(13).take(2).filter_map(|ticks| ticks.parse::<u64>().ok()).sum();
     let (rate, cpu) = (events as f64 / seconds, ticks as f64 / 100.0);
     println!(
-        "  ingest of {events} more: {seconds:.1} s, {rate:.0} a second; {cpu:.1} s of CPU; peak {}",
+        "  ingest of {events}: {seconds:.1} s, {rate:.0} a second; {cpu:.1} s of CPU; peak {}",
         peak_memory()?
     );
     Ok(())

@@ -11,7 +11,9 @@ use rusqlite::{Connection, ToSql, params_from_iter};
 use super::{Backend, Row, Value};
 use crate::error::{Error, Result};
 
-const WAIT_FOR_WRITER: Duration = Duration::from_secs(60);
+/// About a minute in all.
+const MAX_TRIES: i32 = 30_000;
+const TRY_EVERY: Duration = Duration::from_millis(2);
 
 /// A power cut may take back the last commits, but always a position together with its rows, so the source
 /// gives them again.
@@ -22,6 +24,7 @@ pub(super) struct Sqlite {
     connection: Connection,
     path: PathBuf,
     lead: OnceCell<File>,
+    next_writer: OnceCell<File>,
 }
 
 impl Sqlite {
@@ -36,13 +39,38 @@ impl Sqlite {
                 .map_err(Error::file(path))?;
         }
         let named = |error| Error::Store(format!("{}: {error}", path.display()));
-        let connection = Connection::open(path).map_err(named)?;
-        connection.busy_timeout(WAIT_FOR_WRITER).map_err(named)?;
+        let mut connection = Connection::open(path).map_err(named)?;
+        connection.busy_handler(Some(try_again)).map_err(named)?;
         connection.set_prepared_statement_cache_capacity(128);
         use_write_ahead_log(&connection).map_err(named)?;
         connection.execute_batch(PRAGMAS).map_err(named)?;
-        Ok(Self { connection, path: path.to_owned(), lead: OnceCell::new() })
+        Ok(Self { connection, path: path.to_owned(), lead: OnceCell::new(), next_writer: OnceCell::new() })
     }
+
+    fn lock_file(&self, suffix: &str) -> Result<File> {
+        let mut path = self.path.clone().into_os_string();
+        path.push(suffix);
+        OpenOptions::new()
+            .append(true)
+            .create(true)
+            .mode(0o600)
+            .open(&path)
+            .map_err(Error::file(Path::new(&path)))
+    }
+
+    fn try_lock(&self, file: &File) -> Result<bool> {
+        match file.try_lock() {
+            Ok(()) => Ok(true),
+            Err(TryLockError::WouldBlock) => Ok(false),
+            Err(TryLockError::Error(error)) => Err(Error::file(&self.path)(error)),
+        }
+    }
+}
+
+/// Pauses, and says whether another try is allowed.
+fn try_again(tries: i32) -> bool {
+    std::thread::sleep(TRY_EVERY);
+    tries < MAX_TRIES
 }
 
 /// When two processes make a store at once, SQLite fails one of them here without waiting.
@@ -86,24 +114,29 @@ impl Backend for Sqlite {
         self.script("BEGIN")
     }
 
+    /// SQLite's writers do not queue, so ingest of a backlog would shut out detection and triage. Whoever waits
+    /// holds a lock file, which the writer before needs for its next turn.
     fn begin_writing(&self) -> Result<()> {
-        self.script("BEGIN IMMEDIATE")
+        let next = match self.next_writer.get() {
+            Some(file) => file,
+            None => self.lock_file("-next").map(|file| self.next_writer.get_or_init(|| file))?,
+        };
+        // Only fairness rests on it, so a holder that is frozen is passed over.
+        let mut tries = 0;
+        while !self.try_lock(next)? && try_again(tries) {
+            tries += 1;
+        }
+        let begun = self.script("BEGIN IMMEDIATE");
+        let _ = next.unlock();
+        begun
     }
 
     fn try_lead(&self) -> Result<bool> {
         if self.lead.get().is_some() {
             return Ok(true);
         }
-        let mut path = self.path.clone().into_os_string();
-        path.push("-lead");
-        let path = Path::new(&path);
-        let file =
-            OpenOptions::new().append(true).create(true).mode(0o600).open(path).map_err(Error::file(path))?;
-        match file.try_lock() {
-            Ok(()) => Ok(self.lead.set(file).is_ok()),
-            Err(TryLockError::WouldBlock) => Ok(false),
-            Err(TryLockError::Error(error)) => Err(Error::file(path)(error)),
-        }
+        let file = self.lock_file("-lead")?;
+        Ok(self.try_lock(&file)? && self.lead.set(file).is_ok())
     }
 
     fn expect_bulk(&self) -> Result<()> {
@@ -154,5 +187,33 @@ impl Row for rusqlite::Row<'_> {
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
         Self::Store(error.to_string())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+    use super::*;
+
+    #[test]
+    fn a_writer_that_waits_goes_before_the_last_ones_next_turn() {
+        let dir = tempfile::tempdir().unwrap();
+        let [busy, other] = [(); 2].map(|()| Sqlite::open(&dir.path().join("store.db")).unwrap());
+        let (probe, turns) = (busy.lock_file("-next").unwrap(), &AtomicU32::new(0));
+        let take_turn = |writer: &Sqlite| {
+            writer.begin_writing().unwrap();
+            let turn = turns.fetch_add(1, SeqCst);
+            writer.script("COMMIT").map(|()| turn).unwrap()
+        };
+        busy.begin_writing().unwrap();
+        std::thread::scope(|scope| {
+            scope.spawn(move || take_turn(&other));
+            keytrail_testbed::eventually("the other to wait", || {
+                (!busy.try_lock(&probe).unwrap() || probe.unlock().is_err()).then_some(())
+            });
+            busy.script("COMMIT").unwrap();
+            assert_eq!(take_turn(&busy), 1);
+        });
     }
 }
