@@ -182,7 +182,7 @@ fn a_topic_that_cannot_be_created_is_named() {
     source.journal.close().unwrap();
 }
 
-/// Known fault 14: librdkafka never uses a producer again after a fatal error.
+/// librdkafka never uses a producer again after a fatal error.
 #[test]
 fn after_a_fatal_error_a_new_producer_goes_on_from_the_cursor() {
     let (dir, cluster) = (TempDir::new().unwrap(), MockCluster::new(1).unwrap());

@@ -26,7 +26,7 @@ fn killed_again_and_again_under_load_it_has_a_record_of_every_key() {
     assert_eq!(node.events_of("log.recovered").len(), KILLS);
 }
 
-/// Known fault 11. A limit on the size of its files tears a write, as a full disk does.
+/// A limit on the size of its files tears a write, as a full disk does.
 #[cfg(target_os = "linux")]
 #[test]
 fn a_full_disk_gives_503s_and_service_returns_with_room() {
@@ -52,7 +52,6 @@ fn a_full_disk_gives_503s_and_service_returns_with_room() {
     assert_recorded(&node, &released);
 }
 
-/// Known fault 12.
 #[test]
 fn no_key_is_released_against_a_file_that_was_deleted_or_replaced() {
     let mishaps: [fn(&Node); 3] = [

@@ -94,7 +94,6 @@ fn the_loss_of_the_leader_among_three_brokers_costs_no_key_and_no_event() {
     assert_ne!(topic.leaders()[0], leader);
 }
 
-/// Known faults 10 and 15.
 #[test]
 fn a_silent_broker_holds_up_no_request_and_a_write_that_was_never_acknowledged_is_a_harmless_repeat() {
     let mut kafka = Kafka::start(1);
@@ -179,7 +178,6 @@ fn tls_with_scram_works_and_a_wrong_password_is_reported_without_being_shown() {
     assert!(!said.contains(WRONG));
 }
 
-/// Known fault 13.
 #[test]
 fn the_event_of_the_largest_request_fits_the_journal_and_a_new_topic() {
     let topic = Kafka::shared().fresh_topic();

@@ -141,7 +141,6 @@ fn a_clock_that_steps_back_is_recorded_and_the_log_goes_on() {
     assert!(events[1].time < events[0].time && events[1..].is_sorted_by_key(|event| event.time));
 }
 
-/// Known fault 12.
 #[test]
 fn a_deleted_or_replaced_file_or_folder_is_noticed_and_put_back() {
     let mishaps: [fn(&Folder); 3] = [
