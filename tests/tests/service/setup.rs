@@ -13,6 +13,7 @@ fn init_makes_private_keys_says_what_to_back_up_and_never_overwrites() {
     let scratch = Scratch::create();
     let command = |args: &str| Output::of(keytrail().args(args.split(' ')).current_dir(scratch.path()));
     let said = command("init new/place --url https://kacls.example.com/v1/").stderr;
+    assert!(said.lines().any(|line| line == "  new/place/keys/root.key"), "{said}");
     for (name, mode) in [("keys", 0o700), ("keys/root.key", 0o600), ("keys/keyring.json", 0o600)] {
         assert_eq!(
             scratch.path().join("new/place").join(name).metadata().unwrap().permissions().mode() & 0o777,

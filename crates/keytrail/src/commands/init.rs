@@ -10,7 +10,7 @@ use keytrail_keys::Root;
 
 use crate::config::{Config, ConfigFile};
 use crate::public_keys;
-use crate::terminal::tell;
+use crate::terminal::tell_lines;
 
 const TEMPLATE: &str = include_str!("keytrail.toml");
 
@@ -26,7 +26,7 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let config = create(&args.dir, &args.url)?;
     let (file, keyring) = (args.dir.join("keytrail.toml"), config.keys.keyring.display());
-    tell(format!(
+    tell_lines(format!(
         "Made {file} and new keys.
 
 Back up these two files now, in separate places. Without both, no document can ever be opened again.
