@@ -4,7 +4,6 @@ mod migrate;
 mod postgres;
 mod sqlite;
 mod state;
-mod tls;
 mod value;
 
 use std::path::PathBuf;
@@ -57,7 +56,7 @@ impl Store {
     pub(crate) fn connect(location: &Location) -> Result<Self> {
         Ok(Self(match location {
             Location::Sqlite(path) => Box::new(sqlite::Sqlite::open(path)?),
-            Location::Postgres(server) => Box::new(server.connect()?),
+            Location::Postgres(server) => Box::new(postgres::Postgres::connect(server)?),
         }))
     }
 

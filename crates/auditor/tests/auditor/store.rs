@@ -1,5 +1,11 @@
 //! The stored formats, and the ways to reach a database.
 
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
+
 use keytrail_auditor::{Filter, Format, Framework, Report};
 use keytrail_testbed::Postgres;
 
@@ -70,6 +76,60 @@ fn postgres_over_tls_needs_a_certificate_that_we_trust() {
     let sql = "SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) \
         WHERE application_name = 'keytrail' AND datname = current_database()";
     assert_eq!(server.run(&url, sql), "t");
+}
+
+/// The URL of a new database behind a relay, which swallows everything while `is_frozen`.
+fn behind_a_relay(is_frozen: &Arc<AtomicBool>) -> String {
+    let (url, relay) = (Postgres::shared().fresh_database(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let server = url.split(['@', '/']).nth(3).unwrap().to_owned();
+    let url = url.replace(&server, &relay.local_addr().unwrap().to_string());
+    let is_frozen = Arc::clone(is_frozen);
+    let pass = move |from: &TcpStream, to: &TcpStream| {
+        let (mut from, mut to, is_frozen) = (from.try_clone()?, to.try_clone()?, Arc::clone(&is_frozen));
+        io::Result::Ok(thread::spawn(move || {
+            let mut bytes = [0; 4096];
+            while let Ok(length @ 1..) = from.read(&mut bytes) {
+                to.write_all(&bytes[..if is_frozen.load(SeqCst) { 0 } else { length }])?;
+            }
+            to.shutdown(Shutdown::Write)
+        }))
+    };
+    thread::spawn(move || {
+        for client in relay.incoming().flatten() {
+            let server = TcpStream::connect(&server).unwrap();
+            pass(&client, &server).and(pass(&server, &client)).unwrap();
+        }
+    });
+    url
+}
+
+#[test]
+fn a_postgres_that_stops_answering_is_given_up_and_used_again_later() {
+    let is_frozen = Arc::default();
+    let rig = Rig::on(Some(behind_a_relay(&is_frozen) + "?connect_timeout=2"), "", None);
+    rig.give(&short_log().lines);
+    let (stored, reading) = (rig.decisions(&Filter::default()).len(), rig.look());
+
+    is_frozen.store(true, SeqCst);
+    assert!(refusal(&rig, "").contains("does not answer"));
+    let error = reading.search(&Filter::default(), None, 9).err().unwrap();
+    assert!(error.to_string().contains("does not answer"), "{error}");
+
+    is_frozen.store(false, SeqCst);
+    assert!(reading.search(&Filter::default(), None, 9).is_err());
+    assert_eq!(rig.decisions(&Filter::default()).len(), stored);
+}
+
+#[test]
+fn a_slow_statement_is_waited_for_while_postgres_answers_others() {
+    let (server, url) = (Postgres::shared(), Postgres::shared().fresh_database());
+    let rig = Rig::on(Some(format!("{url}?connect_timeout=2")), "", None);
+    rig.tamper("CREATE FUNCTION dawdle() RETURNS trigger AS 'BEGIN PERFORM pg_sleep(9); RETURN NULL; END' LANGUAGE plpgsql");
+    rig.tamper(
+        "CREATE TRIGGER slow AFTER INSERT ON events FOR EACH ROW WHEN (NEW.id = 1) EXECUTE FUNCTION dawdle()",
+    );
+    rig.give(&short_log().lines);
+    assert_eq!(server.run(&url, "SELECT MIN(id) FROM events"), "1");
 }
 
 #[test]

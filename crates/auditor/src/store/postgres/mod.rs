@@ -1,17 +1,20 @@
+//! The store's operations in PostgreSQL's words.
+
+mod server;
+mod tls;
+
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::error::Error as StdError;
-use std::net::IpAddr;
-use std::path::Path;
-use std::time::Duration;
+use std::pin::pin;
 
-use postgres::config::{ChannelBinding, Host, SslMode};
-use postgres::fallible_iterator::FallibleIterator;
-use postgres::types::private::BytesMut;
-use postgres::types::{IsNull, ToSql, Type, to_sql_checked};
-use postgres::{Client, Config, Statement};
+use bytes::BytesMut;
+use futures_util::TryStreamExt;
+use tokio_postgres::types::{IsNull, ToSql, Type, to_sql_checked};
+use tokio_postgres::{Client, Statement};
 
-use super::tls::Tls;
+use self::server::Driver;
+pub(crate) use self::server::Server;
 use super::{Backend, Row, Value};
 use crate::error::{Error, Result};
 
@@ -26,75 +29,19 @@ const SESSION: &str = "SET lock_timeout = '120s'; SET client_min_messages = warn
     SET enable_seqscan = off; SET enable_bitmapscan = off; \
     SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3;";
 
-#[derive(Clone)]
-pub(crate) struct Server {
-    config: Config,
-    tls: Option<Tls>,
-}
-
-impl Server {
-    pub(super) fn new(url: &str, ca: Option<&Path>) -> Result<Self> {
-        // Here `require` checks all that those two do.
-        let url = url
-            .replace("sslmode=verify-full", "sslmode=require")
-            .replace("sslmode=verify-ca", "sslmode=require");
-        // The parser's message could quote the password.
-        let mut config: Config = url.parse().map_err(|_| {
-            Error::Settings(
-                "auditor.database is not a URL like postgres://user:password@host/database?sslmode=require, or has an \
-                 option that is not supported: sslcert, sslkey, or sslrootcert, for which there is `database_ca`"
-                    .into(),
-            )
-        })?;
-        if config.get_channel_binding() == ChannelBinding::Require {
-            let why = "auditor.database: channel_binding=require is not supported; remove it. Under TLS the \
-                server's certificate and name are always checked";
-            return Err(Error::Settings(why.into()));
-        }
-        if config.get_connect_timeout().is_none() {
-            config.connect_timeout(Duration::from_secs(10));
-        }
-        config.application_name("keytrail").keepalives_idle(Duration::from_secs(10));
-        config.tcp_user_timeout(Duration::from_secs(60));
-        let is_local =
-            config.get_hostaddrs().iter().all(IpAddr::is_loopback) && config.get_hosts().iter().all(is_local);
-        // `prefer`, the default, would let anybody on the path switch TLS off.
-        let is_plain = match config.get_ssl_mode() {
-            SslMode::Disable => true,
-            SslMode::Prefer => is_local && ca.is_none(),
-            _ => false,
-        };
-        config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
-        Ok(Self { config, tls: (!is_plain).then(|| Tls::new(ca)).transpose()? })
-    }
-
-    pub(super) fn connect(&self) -> Result<Postgres> {
-        let connected = match &self.tls {
-            Some(tls) => self.config.connect(tls.clone()),
-            None => self.config.connect(postgres::NoTls),
-        };
-        let mut client = connected
-            .map_err(|error| Error::Store(format!("{}; check auditor.database", explain(&error))))?;
-        client.batch_execute(SESSION)?;
-        Ok(Postgres { client: client.into(), prepared: RefCell::default() })
-    }
-}
-
-fn is_local(host: &Host) -> bool {
-    match host {
-        Host::Tcp(name) => {
-            name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
-        }
-        Host::Unix(_) => true,
-    }
-}
-
 pub(super) struct Postgres {
-    client: RefCell<Client>,
+    client: Client,
     prepared: RefCell<HashMap<String, Statement>>,
+    driver: Driver,
 }
 
 impl Postgres {
+    pub(super) fn connect(server: &Server) -> Result<Self> {
+        let (client, driver) = server.connect()?;
+        let connected = Self { client, prepared: RefCell::default(), driver };
+        connected.script(SESSION).map(|()| connected)
+    }
+
     fn prepare(&self, sql: &str) -> Result<Statement> {
         let mut prepared = self.prepared.borrow_mut();
         if let Some(statement) = prepared.get(sql) {
@@ -103,7 +50,7 @@ impl Postgres {
         if prepared.len() >= MAX_PREPARED_STATEMENTS {
             prepared.clear();
         }
-        let statement = self.client.borrow_mut().prepare(&sql.replace('?', "$"))?;
+        let statement = self.driver.wait(self.client.prepare(&sql.replace('?', "$")))?;
         prepared.insert(sql.to_owned(), statement.clone());
         Ok(statement)
     }
@@ -111,13 +58,12 @@ impl Postgres {
 
 impl Backend for Postgres {
     fn script(&self, sql: &str) -> Result<()> {
-        Ok(self.client.borrow_mut().batch_execute(sql)?)
+        self.driver.wait(self.client.batch_execute(sql))
     }
 
     fn execute(&self, sql: &str, params: &[Value<'_>]) -> Result<u64> {
         let statement = self.prepare(sql)?;
-        let params: Vec<_> = params.iter().map(|value| value as &(dyn ToSql + Sync)).collect();
-        Ok(self.client.borrow_mut().execute(&statement, &params)?)
+        self.driver.wait(self.client.execute_raw(&statement, params))
     }
 
     fn each(
@@ -127,9 +73,8 @@ impl Backend for Postgres {
         visit: &mut dyn FnMut(&dyn Row) -> Result<()>,
     ) -> Result<()> {
         let statement = self.prepare(sql)?;
-        let mut client = self.client.borrow_mut();
-        let mut rows = client.query_raw(&statement, params)?;
-        while let Some(row) = rows.next()? {
+        let mut rows = pin!(self.driver.wait(self.client.query_raw(&statement, params))?);
+        while let Some(row) = self.driver.wait(rows.try_next())? {
             visit(&row)?;
         }
         Ok(())
@@ -148,9 +93,8 @@ impl Backend for Postgres {
 
     fn try_lead(&self) -> Result<bool> {
         let leads = self
-            .client
-            .borrow_mut()
-            .query_one("SELECT pg_try_advisory_lock($1)", &[&LEAD_LOCK])?
+            .driver
+            .wait(self.client.query_one("SELECT pg_try_advisory_lock($1)", &[&LEAD_LOCK]))?
             .try_get(0)?;
         if leads {
             // A process that freezes loses the lead.
@@ -194,7 +138,7 @@ impl ToSql for Value<'_> {
     to_sql_checked!();
 }
 
-impl Row for postgres::Row {
+impl Row for tokio_postgres::Row {
     fn value(&self, column: usize) -> Result<Value<'_>> {
         Ok(match self.columns().get(column).map(|column| column.type_()) {
             Some(&Type::TEXT) => self.try_get::<_, Option<&str>>(column)?.into(),
@@ -204,12 +148,12 @@ impl Row for postgres::Row {
     }
 }
 
-impl From<postgres::Error> for Error {
-    fn from(error: postgres::Error) -> Self {
+impl From<tokio_postgres::Error> for Error {
+    fn from(error: tokio_postgres::Error) -> Self {
         Self::Store(explain(&error))
     }
 }
 
-fn explain(error: &postgres::Error) -> String {
+fn explain(error: &tokio_postgres::Error) -> String {
     error.source().map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}"))
 }
