@@ -69,7 +69,8 @@ impl Auditor {
 
     fn sinks(&self) -> Result<Sinks> {
         let kafka = if let Origin::Kafka(settings) = &self.0.origin { Some(settings) } else { None };
-        Sinks::open(&self.0.settings.notify, kafka).map_err(|error| Error::Settings(error.to_string()))
+        Sinks::open(&self.0.settings.notify, kafka, &self.0.settings.outbound)
+            .map_err(|error| Error::Settings(error.to_string()))
     }
 
     /// Auditors that share a store share the topic. SQLite's has one reader, which needs no group.

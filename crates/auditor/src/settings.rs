@@ -37,6 +37,9 @@ pub struct Settings {
     pub notify: keytrail_notify::Settings,
     /// Reports that are written without being asked for.
     pub schedule: Vec<Schedule>,
+    /// The `[outbound]` section, which is not part of this one.
+    #[serde(skip)]
+    pub outbound: keytrail_http::Outbound,
     /// What relative paths are relative to.
     #[serde(skip)]
     pub(crate) base: PathBuf,
@@ -57,6 +60,7 @@ impl Default for Settings {
             detect: Default::default(),
             notify: Default::default(),
             schedule: Vec::new(),
+            outbound: Default::default(),
             base: PathBuf::new(),
         }
     }

@@ -65,7 +65,7 @@ impl App {
         })?;
         let link = |url: Url| {
             Client::check(&url).map_err(|error| format!("auditor.admin_url: {error}"))?;
-            let client = Client::new(&options.outbound).map_err(|error| format!("[outbound]: {error}"))?;
+            let client = Client::new(&settings.outbound).map_err(|error| format!("[outbound]: {error}"))?;
             Ok::<_, String>(AdminLink::new(url, client, runtime))
         };
         Ok(Self {

@@ -25,7 +25,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use keytrail_auditor::{Auditor, Running, Settings};
-use keytrail_http::{Certificate, Listener, Outbound, Security};
+use keytrail_http::{Certificate, Listener, Security};
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
@@ -42,7 +42,6 @@ pub struct Options {
     pub operator_keys: PathBuf,
     /// Where blocks go unless `auditor.admin_url` says.
     pub admin_url: Option<Url>,
-    pub outbound: Outbound,
     /// Words for the top of every page.
     pub notice: Option<String>,
 }

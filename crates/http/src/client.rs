@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use keytrail_files::Secret;
 use reqwest::header::{CONTENT_TYPE, HeaderMap};
-use reqwest::{NoProxy, Proxy, RequestBuilder, redirect};
+use reqwest::{ClientBuilder, NoProxy, Proxy, RequestBuilder, redirect};
 use serde::Deserialize;
 use url::{Host, Url};
 use zeroize::Zeroizing;
@@ -30,6 +30,29 @@ impl Outbound {
     pub fn rebase(&mut self, dir: &Path) {
         self.ca.iter_mut().for_each(|ca| *ca = dir.join(&ca));
         self.proxy.iter_mut().for_each(|proxy| proxy.rebase(dir));
+    }
+
+    /// The start of every client, so that all calls take one way out.
+    #[doc(hidden)]
+    pub fn client_builder(&self) -> Result<ClientBuilder, CallError> {
+        let failed = |error: &dyn Error| CallError(error.to_string());
+        let builder = reqwest::Client::builder().user_agent(concat!("keytrail/", env!("CARGO_PKG_VERSION")));
+        let mut builder = builder.redirect(redirect::Policy::none()).no_proxy();
+        if let Some(path) = &self.ca {
+            let roots = crate::tls::read_certificates(path).map_err(|error| failed(&error))?;
+            let roots: Result<Vec<_>, _> =
+                roots.iter().map(|der| reqwest::Certificate::from_der(der)).collect();
+            builder = builder.tls_certs_merge(roots?);
+        }
+        let configured =
+            self.proxy.as_ref().map(Secret::reveal).transpose().map_err(|error| failed(&error))?;
+        if let Some(url) = configured.or_else(|| variable("HTTPS_PROXY").map(Into::into)) {
+            let direct = format!("localhost,127.0.0.0/8,::1,{}", variable("NO_PROXY").unwrap_or_default());
+            let proxy = Proxy::https(url.as_str())
+                .map_err(|_| CallError("the proxy's address is not a URL".into()))?;
+            builder = builder.proxy(proxy.no_proxy(NoProxy::from_string(&direct)));
+        }
+        Ok(builder)
     }
 }
 
@@ -61,24 +84,7 @@ pub struct Client(reqwest::Client);
 
 impl Client {
     pub fn new(outbound: &Outbound) -> Result<Self, CallError> {
-        let failed = |error: &dyn Error| CallError(error.to_string());
-        let builder = reqwest::Client::builder().user_agent(concat!("keytrail/", env!("CARGO_PKG_VERSION")));
-        let mut builder = builder.redirect(redirect::Policy::none()).timeout(CALL_TIMEOUT).no_proxy();
-        if let Some(path) = &outbound.ca {
-            let roots = crate::tls::read_certificates(path).map_err(|error| failed(&error))?;
-            let roots: Result<Vec<_>, _> =
-                roots.iter().map(|der| reqwest::Certificate::from_der(der)).collect();
-            builder = builder.tls_certs_merge(roots?);
-        }
-        let configured =
-            outbound.proxy.as_ref().map(Secret::reveal).transpose().map_err(|error| failed(&error))?;
-        if let Some(url) = configured.or_else(|| variable("HTTPS_PROXY").map(Into::into)) {
-            let direct = format!("localhost,127.0.0.0/8,::1,{}", variable("NO_PROXY").unwrap_or_default());
-            let proxy = Proxy::https(url.as_str())
-                .map_err(|_| CallError("the proxy's address is not a URL".into()))?;
-            builder = builder.proxy(proxy.no_proxy(NoProxy::from_string(&direct)));
-        }
-        Ok(Self(builder.build()?))
+        Ok(Self(outbound.client_builder()?.timeout(CALL_TIMEOUT).build()?))
     }
 
     /// Fails for a URL that calls would refuse.

@@ -2,26 +2,23 @@
 
 use std::error::Error;
 use std::io::Read;
-use std::path::Path;
 use std::time::Duration;
 
 use keytrail_files::Secret;
-use reqwest::blocking::Client;
+use keytrail_http::Outbound;
+use reqwest::StatusCode;
+use reqwest::blocking::{Client, ClientBuilder};
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
-use reqwest::{Certificate, StatusCode, redirect};
 use url::Url;
 
 use crate::sink::SendError;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(20);
-const MAX_CA_FILE_BYTES: usize = 1 << 20;
 const MAX_REPLY_BYTES: usize = 4096;
 
 /// What all HTTP sinks share.
-pub(crate) struct Http {
-    roots: Vec<Certificate>,
-}
+pub(crate) struct Http<'a>(pub(crate) &'a Outbound);
 
 pub(crate) struct Endpoint {
     client: Client,
@@ -37,14 +34,7 @@ pub(crate) struct Reply {
     pub(crate) body: Vec<u8>,
 }
 
-impl Http {
-    pub(crate) fn new(ca: Option<&Path>) -> Result<Self, String> {
-        let Some(path) = ca else { return Ok(Self { roots: Vec::new() }) };
-        let pem = keytrail_files::read_text(path, MAX_CA_FILE_BYTES).map_err(|error| error.to_string())?;
-        let roots = Certificate::from_pem_bundle(pem.as_bytes()).ok().filter(|roots| !roots.is_empty());
-        Ok(Self { roots: roots.ok_or_else(|| format!("{} holds no PEM certificate", path.display()))? })
-    }
-
+impl Http<'_> {
     pub(crate) fn endpoint(&self, url: &Secret) -> Result<Endpoint, String> {
         let url = url.reveal().map_err(|error| format!("`url`: {error}"))?;
         let url = Url::parse(url.trim()).map_err(|error| format!("`url` is not a URL: {error}"))?;
@@ -52,18 +42,11 @@ impl Http {
         if keytrail_http::Client::check(&url).is_err() {
             return Err("`url` must begin with https://, unless it is on loopback".into());
         }
-        let mut client = Client::builder()
-            .user_agent(concat!("keytrail/", env!("CARGO_PKG_VERSION")))
-            .redirect(redirect::Policy::none())
-            .connect_timeout(CONNECT_TIMEOUT)
-            .timeout(TIMEOUT);
-        client = match url.scheme() {
-            "https" => client.tls_certs_merge(self.roots.clone()),
+        let client = self.0.client_builder().map_err(|error| format!("[outbound]: {error}"))?;
+        let mut client = ClientBuilder::from(client).connect_timeout(CONNECT_TIMEOUT).timeout(TIMEOUT);
+        if url.scheme() == "http" {
             // Plain HTTP also has to work on a host with no certificates.
-            _ => client.tls_certs_only([]),
-        };
-        if keytrail_http::is_loopback(&url) {
-            client = client.no_proxy();
+            client = client.tls_certs_only([]);
         }
         let client = client.build().map_err(|error| format!("no HTTP client: {}", causes(&error)))?;
         let headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);

@@ -7,7 +7,7 @@
 //! # use keytrail_notify::{Delivery, Outbox, Settings, Sinks};
 //! # fn run(settings: &Settings, kafka: Option<&keytrail_kafka::Settings>, outbox: Arc<dyn Outbox>)
 //! # -> Result<(), keytrail_notify::SetupError> {
-//! let sinks = Sinks::open(settings, kafka)?; // finds mistakes in the settings; sends nothing
+//! let sinks = Sinks::open(settings, kafka, &Default::default())?; // finds mistakes in the settings; sends nothing
 //! let delivery = Delivery::start(sinks, outbox)?; // one thread a sink
 //! delivery.wake(); // after a commit; without it, the outbox is polled once a second
 //! drop(delivery); // sends what is pending, for a few seconds at most, and stops

@@ -13,8 +13,6 @@ use url::Url;
 pub struct Settings {
     /// Where people reach the console, for links in alerts.
     pub(crate) console_url: Option<Url>,
-    /// PEM certificates to trust beside the system's.
-    pub(crate) ca: Option<PathBuf>,
     pub(crate) webhook: Vec<Webhook>,
     pub(crate) chat: Vec<Chat>,
     pub(crate) alertmanager: Vec<Alertmanager>,
@@ -102,7 +100,7 @@ impl Settings {
             .chain(splunks)
             .chain(blocks)
             .for_each(|secret| secret.rebase(dir));
-        for path in self.file.iter_mut().map(|sink| &mut sink.path).chain(&mut self.ca) {
+        for path in self.file.iter_mut().map(|sink| &mut sink.path) {
             *path = dir.join(&path);
         }
     }

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::{fs, thread};
 
 use keytrail_standin::{Page, Site};
+use keytrail_testbed::Service;
 use keytrail_tests::*;
 use serde_json::json;
 
@@ -19,7 +20,7 @@ const CREDENTIALS: &str = "c3RhZmY6c3dvcmRmaXNo";
 struct Proxy {
     address: SocketAddr,
     requests: Arc<Mutex<Vec<String>>>,
-    _site: Site,
+    site: Site,
 }
 
 impl Proxy {
@@ -29,7 +30,7 @@ impl Proxy {
         site.put("/keys", Page::new(200, json!({"keys": [node.issuers.idp.key.jwk()]})));
         let target: SocketAddr = site.url().trim_start_matches("https://").parse().unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let proxy = Self { address: listener.local_addr().unwrap(), requests: Arc::default(), _site: site };
+        let proxy = Self { address: listener.local_addr().unwrap(), requests: Arc::default(), site };
         let requests = Arc::clone(&proxy.requests);
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
@@ -95,6 +96,25 @@ fn the_configured_proxy_wins_and_its_password_stays_out_of_every_message() {
         "{event}"
     );
     doctor(&node, "").says("FAIL key set", "proxy authorization").keeps_secret("marlin");
+}
+
+#[test]
+fn alerts_leave_by_the_configured_proxy_too() {
+    let mut node = Node::prepare(Setup::default());
+    let proxy = Proxy::start(&node);
+    proxy.site.put("/chat", Page::new(200, "ok"));
+    node.configure(sections(&format!(
+        "[outbound]\nca = 'tls.crt'\nproxy = '{}'\n[auditor]\nlisten = '127.0.0.1:0'\n\
+         notify.chat = [{{ url = 'https://login.keytrail.invalid/chat', min_severity = 'low' }}]",
+        proxy.url("swordfish")
+    )));
+    node.launch();
+    await_ready(&node);
+    node.run(&["keys", "rotate", "--now"]).ok();
+    let mut auditor = keytrail();
+    auditor.args(["auditor", "run", "--config"]).arg(node.path("keytrail.toml"));
+    let _auditor = Service::start(&auditor, &node.path("auditor.log"));
+    eventually("the alert", || (proxy.site.hits("/chat") > 0).then_some(()));
 }
 
 #[test]

@@ -141,6 +141,7 @@ impl Config {
         self.outbound.rebase(dir);
         self.keys.rebase(dir);
         self.auditor.rebase(dir);
+        self.auditor.outbound.clone_from(&self.outbound);
         if let Some(kafka) = &mut self.kafka {
             kafka.rebase(dir);
         }

@@ -41,7 +41,11 @@ struct Alert {
 }
 
 impl Alertmanager {
-    pub(super) fn open(settings: &settings::Alertmanager, http: &Http, view: &View) -> Result<Self, String> {
+    pub(super) fn open(
+        settings: &settings::Alertmanager,
+        http: &Http<'_>,
+        view: &View,
+    ) -> Result<Self, String> {
         let mut endpoint = http.endpoint(&settings.url)?;
         endpoint.set_path(&format!("{}{API_PATH}", endpoint.path().trim_end_matches(API_PATH)));
         if let Some(token) = &settings.token {

@@ -27,7 +27,7 @@ pub(super) struct Block {
 }
 
 impl Block {
-    pub(super) fn open(settings: &settings::Block, http: &Http) -> Result<Self, String> {
+    pub(super) fn open(settings: &settings::Block, http: &Http<'_>) -> Result<Self, String> {
         let known = |name: &String| rules::BEHAVIOUR.iter().chain(rules::FACTS).any(|rule| rule.name == name);
         if settings.rules.is_empty() || !settings.rules.iter().all(known) {
             return Err("`rules` must name detection rules, such as [\"burst\"]".into());

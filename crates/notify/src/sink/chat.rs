@@ -18,7 +18,7 @@ pub(super) struct Chat {
 }
 
 impl Chat {
-    pub(super) fn open(settings: &settings::Chat, http: &Http, view: &View) -> Result<Self, String> {
+    pub(super) fn open(settings: &settings::Chat, http: &Http<'_>, view: &View) -> Result<Self, String> {
         Ok(Self { endpoint: http.endpoint(&settings.url)?, view: view.clone() })
     }
 

@@ -12,6 +12,7 @@ use std::fmt;
 use std::time::Duration;
 
 use keytrail_detect::{Finding, Severity};
+use keytrail_http::Outbound;
 
 use crate::http::Http;
 use crate::view::View;
@@ -66,11 +67,15 @@ pub(crate) struct Route {
 
 impl Sinks {
     /// Reads the secrets and checks the URLs. `kafka` is the `[kafka]` section, which Kafka sinks need.
-    pub fn open(settings: &Settings, kafka: Option<&keytrail_kafka::Settings>) -> Result<Self, SetupError> {
+    pub fn open(
+        settings: &Settings,
+        kafka: Option<&keytrail_kafka::Settings>,
+        outbound: &Outbound,
+    ) -> Result<Self, SetupError> {
         use Severity::{Low, Medium};
         let view =
             View::new(settings.console_url.as_ref()).map_err(|why| SetupError::new("console_url", why))?;
-        let http = Http::new(settings.ca.as_deref()).map_err(|why| SetupError::new("ca", why))?;
+        let http = Http(outbound);
         let mut sinks = Self(Vec::new());
         // Where people are interrupted, low findings stay out unless they are asked for.
         for sink in &settings.webhook {

@@ -33,7 +33,7 @@ struct Verdict {
 }
 
 impl Splunk {
-    pub(super) fn open(settings: &settings::Splunk, http: &Http, view: &View) -> Result<Self, String> {
+    pub(super) fn open(settings: &settings::Splunk, http: &Http<'_>, view: &View) -> Result<Self, String> {
         let mut endpoint = http.endpoint(&settings.url)?;
         if endpoint.path().is_empty() {
             endpoint.set_path("/services/collector/event");

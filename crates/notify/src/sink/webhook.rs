@@ -22,7 +22,7 @@ pub(super) struct Webhook {
 }
 
 impl Webhook {
-    pub(super) fn open(settings: &settings::Webhook, http: &Http, view: &View) -> Result<Self, String> {
+    pub(super) fn open(settings: &settings::Webhook, http: &Http<'_>, view: &View) -> Result<Self, String> {
         let secret = settings.secret.reveal().map_err(|error| format!("`secret`: {error}"))?;
         let format = settings.format.unwrap_or(Format::Keytrail);
         Ok(Self { endpoint: http.endpoint(&settings.url)?, key: key(&secret)?, view: view.clone(), format })

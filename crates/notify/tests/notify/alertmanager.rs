@@ -9,7 +9,7 @@ use keytrail_notify::Feed;
 use keytrail_testbed::{Port, Scratch, Service, eventually};
 use serde_json::{Value, json};
 
-use crate::support::{Memory, await_error, finding, start};
+use crate::support::{Memory, await_error, finding, start, start_with_outbound};
 
 const PROGRAM: &str = "prometheus-alertmanager";
 
@@ -63,7 +63,11 @@ fn a_finding_waits_for_alertmanager_and_stays_one_alert_as_it_gets_worse() {
     let ca = alertmanager.scratch.path().join("tls.crt");
     let mut drain = finding(&SLOW_DRAIN);
     let outbox = Memory::holding([drain.clone()]);
-    let delivery = start(&format!("console_url = 'https://audit.example.com'\nca = {ca:?}\n{sink}"), &outbox);
+    let delivery = start_with_outbound(
+        &format!("console_url = 'https://audit.example.com'\n{sink}"),
+        &format!("ca = {ca:?}"),
+        &outbox,
+    );
     assert!(await_error(&delivery, 0).contains("no answer"));
 
     let _running = alertmanager.run();

@@ -11,7 +11,7 @@ use crate::support::{Memory, await_error, decision, finding, json_lines};
 
 fn start(brokers: &str, settings: &str, outbox: &Arc<Memory>) -> Delivery {
     let cluster = toml::from_str(&format!("brokers = '{brokers}'")).unwrap();
-    let sinks = Sinks::open(&toml::from_str(settings).unwrap(), Some(&cluster)).unwrap();
+    let sinks = Sinks::open(&toml::from_str(settings).unwrap(), Some(&cluster), &Default::default()).unwrap();
     Delivery::start(sinks, outbox.clone()).unwrap()
 }
 

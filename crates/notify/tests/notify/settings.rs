@@ -26,15 +26,15 @@ fn mistakes_are_found_before_anything_is_sent_and_show_no_secret() {
         ("file = [{ path = 'x', format = 'keytrail', events = true }]", "only as OCSF"),
         ("file = [{ path = 'x' }, { path = 'x', name = 'again' }]", "another sink writes"),
         ("file = [{ path = '.' }]", "not a regular file"),
-        ("ca = 'Cargo.toml'", "no PEM certificate"),
         ("console_url = 'javascript:hush'", "an address such as"),
     ];
     for (text, expected) in cases {
         let settings: Settings = toml::from_str(text).unwrap();
-        let error = Sinks::open(&settings, Some(&cluster())).unwrap_err().to_string();
+        let error = Sinks::open(&settings, Some(&cluster()), &Default::default()).unwrap_err().to_string();
         assert!(error.contains(expected) && !error.contains("hush"), "{text}: {error}");
     }
-    let without_brokers = Sinks::open(&toml::from_str("kafka = [{ topic = 'a' }]").unwrap(), None);
+    let without_brokers =
+        Sinks::open(&toml::from_str("kafka = [{ topic = 'a' }]").unwrap(), None, &Default::default());
     assert!(without_brokers.unwrap_err().to_string().contains("[kafka]"));
     assert!(toml::from_str::<Settings>("chat = [{ url = 'x', events = true }]").is_err());
 }
@@ -49,7 +49,7 @@ fn the_manuals_example_opens_with_its_secrets_beside_it() {
     }
     let mut settings: Settings = toml::from_str(&example).unwrap();
     settings.rebase(dir.path());
-    let sinks = Sinks::open(&settings, Some(&cluster())).unwrap();
+    let sinks = Sinks::open(&settings, Some(&cluster()), &Default::default()).unwrap();
 
     let readers =
         |of| sinks.subscriptions().filter(|&(_, feed)| feed == of).map(|(name, _)| name).collect::<Vec<_>>();

@@ -68,8 +68,13 @@ impl Outbox for Memory {
 }
 
 pub(crate) fn start(settings: &str, outbox: &Arc<Memory>) -> Delivery {
-    let settings: Settings = toml::from_str(settings).unwrap();
-    Delivery::start(Sinks::open(&settings, None).unwrap(), outbox.clone()).unwrap()
+    start_with_outbound(settings, "", outbox)
+}
+
+pub(crate) fn start_with_outbound(settings: &str, outbound: &str, outbox: &Arc<Memory>) -> Delivery {
+    let (settings, outbound): (Settings, _) =
+        (toml::from_str(settings).unwrap(), toml::from_str(outbound).unwrap());
+    Delivery::start(Sinks::open(&settings, None, &outbound).unwrap(), outbox.clone()).unwrap()
 }
 
 #[track_caller]

@@ -25,7 +25,6 @@ impl Config {
             operator_keys: self.operator_keys.clone(),
             // A file that describes no key service names no admin listener.
             admin_url: self.admin_url().ok(),
-            outbound: self.outbound.clone(),
             notice: None,
         }
     }
