@@ -2,9 +2,14 @@
 
 #![no_main]
 
+#[path = "../../crates/auditor/src/period.rs"]
+#[allow(dead_code)]
+mod period;
 #[path = "../../crates/server/src/api/request.rs"]
 #[allow(dead_code)]
 mod request;
+#[path = "../../crates/keytrail/src/commands/doctor/validity.rs"]
+mod validity;
 
 use std::path::Path;
 use std::sync::LazyLock;
@@ -15,7 +20,7 @@ use keytrail_access::{KaclsUrl, Policy, Settings, Tokens, Trust, Vocabulary};
 use keytrail_event::{Decision, Draft, Event, Operation};
 use keytrail_journal::verify::Verification;
 use keytrail_journal::{Proof, Reader, SignedCheckpoint, Verifier};
-use keytrail_keys::Keyring;
+use keytrail_keys::{Keyring, PrivateKey};
 
 static TARGET: LazyLock<String> = LazyLock::new(|| std::env::var("KEYTRAIL_FUZZ").expect("run scripts/fuzz"));
 static SCRATCH: LazyLock<tempfile::TempDir> = LazyLock::new(|| tempfile::tempdir().unwrap());
@@ -40,6 +45,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         "trail" => trail(bytes),
         "segment" => segment(bytes),
         "proof" => proof(text),
+        "period" => typed_period(text),
+        "certificate" => drop((validity::read(bytes), PrivateKey::from_pem(text))),
         other => panic!("there is no target {other}"),
     }
 });
@@ -110,4 +117,14 @@ fn proof(text: &str) {
     if let Ok(proof) = text.parse::<Proof>() {
         assert!(proof.check(&keys).ok().is_none_or(|(event, _)| Event::parse(event).is_ok()));
     }
+}
+
+/// The lines are a start, an end and a time zone.
+fn typed_period(text: &str) {
+    let (mut lines, now) = (text.lines(), "2026-03-29T01:30:00Z".parse().unwrap());
+    let (from, to) = (lines.next(), lines.next());
+    let zone: period::Zone = lines.next().and_then(|zone| zone.parse().ok()).unwrap_or_default();
+    drop((zone.to_string(), text.parse::<keytrail_files::Span>()));
+    assert!(period::Period::parse(text, &zone, now).ok().is_none_or(|it| it.start <= it.end));
+    assert!(period::Period::between(from, to, Some(30), &zone, now).ok().is_none_or(|it| it.start < it.end));
 }
