@@ -152,6 +152,9 @@ pub struct Resumed {
     /// Events whose write failed and was completed later. Their callers got no key, whatever the events say.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unreleased: Option<SeqRange>,
+    /// Sealed events whose files disappeared from the node's disk.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lost: Option<SeqRange>,
 }
 
 /// Events `first` to `last`, both included.
@@ -261,11 +264,16 @@ pub struct KeysChanged {
     pub operator: String,
 }
 
-/// Other settings are in force. Both fields are digests.
+/// Other settings are in force. `config` and `previous` are digests.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ConfigChanged {
     pub config: String,
     pub previous: String,
+    /// The values that came and went, each as `key: value`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub added: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub removed: Vec<String>,
 }
 
 /// A file changed and was not taken. What was loaded before stays in force.
@@ -311,4 +319,7 @@ pub struct Control {
     pub operator: String,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub reason: String,
+    /// For an approval: the ids of the operator's token. Revoking one of them voids it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub token_ids: Vec<String>,
 }

@@ -10,6 +10,8 @@ use keytrail_files::Visibility;
 use crate::segment::{self, Segment};
 
 pub(crate) const STAGING_SUFFIX: &str = ".staging";
+/// Enough for a frame's checksum.
+const TAIL_BYTES: usize = 16;
 
 pub(crate) trait Disk {
     fn list(&self) -> io::Result<Vec<String>>;
@@ -23,7 +25,7 @@ pub(crate) trait Disk {
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&mut self, name: &str) -> io::Result<()>;
     fn sync_dir(&mut self) -> io::Result<()>;
-    /// Fails unless a reader who opens `name` gets the file that we write to, and at least `length` bytes.
+    /// Fails unless a reader who opens `name` gets the file that we write to, with the `length` bytes that we wrote.
     fn confirm(&mut self, name: &str, length: u64) -> io::Result<()>;
     /// Puts the folder and the file in use back, if they were deleted or replaced.
     fn reattach(&mut self, log: &str) -> io::Result<()>;
@@ -52,6 +54,19 @@ struct OpenFile {
     name: String,
     file: File,
     identity: (u64, u64),
+    /// The end of the last write, and where it lies.
+    last_written: Option<(u64, [u8; TAIL_BYTES])>,
+}
+
+impl OpenFile {
+    /// A write past `length` is of unknown fate, and need not read back.
+    fn is_overwritten(&self, length: u64) -> io::Result<bool> {
+        let Some((offset, tail)) = self.last_written.filter(|it| it.0 + TAIL_BYTES as u64 <= length) else {
+            return Ok(false);
+        };
+        let mut found = [0; TAIL_BYTES];
+        self.file.read_exact_at(&mut found, offset).map(|()| found != tail)
+    }
 }
 
 impl Folder {
@@ -64,13 +79,17 @@ impl Folder {
         Self { path: path.to_owned(), lock: None, in_use: None }
     }
 
-    fn open(&mut self, name: &str) -> io::Result<&OpenFile> {
+    fn open(&mut self, name: &str) -> io::Result<&mut OpenFile> {
         if self.in_use.as_ref().is_none_or(|open| open.name != name) {
             let file = OpenOptions::new().read(true).write(true).open(self.path.join(name))?;
-            self.in_use =
-                Some(OpenFile { name: name.to_owned(), identity: identity(&file.metadata()?), file });
+            self.in_use = Some(OpenFile {
+                name: name.to_owned(),
+                identity: identity(&file.metadata()?),
+                file,
+                last_written: None,
+            });
         }
-        self.in_use.as_ref().ok_or_else(|| io::ErrorKind::NotFound.into())
+        self.in_use.as_mut().ok_or_else(|| io::ErrorKind::NotFound.into())
     }
 
     fn holds_another_log(&self, log: &str) -> io::Result<bool> {
@@ -90,7 +109,11 @@ impl Disk for Folder {
     }
 
     fn write_at(&mut self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.open(name)?.file.write_all_at(bytes, offset)
+        let open = self.open(name)?;
+        open.file.write_all_at(bytes, offset)?;
+        open.last_written =
+            bytes.split_last_chunk().map(|(before, tail)| (offset + before.len() as u64, *tail));
+        Ok(())
     }
 
     fn truncate(&mut self, name: &str, length: u64) -> io::Result<()> {
@@ -123,10 +146,11 @@ impl Disk for Folder {
     }
 
     fn confirm(&mut self, name: &str, length: u64) -> io::Result<()> {
-        let ours = self.open(name)?.identity;
-        let what_happened = match fs::metadata(self.path.join(name)) {
-            Ok(found) if identity(&found) != ours => "was replaced",
+        let (path, ours) = (self.path.join(name), self.open(name)?);
+        let what_happened = match fs::metadata(path) {
+            Ok(found) if identity(&found) != ours.identity => "was replaced",
             Ok(found) if found.len() < length => "was cut short; move the folder aside and restart",
+            Ok(_) if ours.is_overwritten(length)? => "was overwritten; move the folder aside and restart",
             Ok(_) => return Ok(()),
             Err(error) if error.kind() == io::ErrorKind::NotFound => "was deleted",
             Err(error) => return Err(error),

@@ -81,6 +81,8 @@ pub struct Options {
     pub retention: Option<Duration>,
     /// How far the relay got last time. A journal that is shorter has been rolled back, and does not open.
     pub relayed: Option<Position>,
+    /// How far the log is otherwise known to have reached. The same holds.
+    pub reached: Option<Position>,
     /// Keys that signed this log before the one that it is opened with.
     pub former_keys: Vec<Verifier>,
     /// The size at which a segment is sealed.
@@ -94,6 +96,7 @@ impl Default for Options {
         Self {
             retention: None,
             relayed: None,
+            reached: None,
             former_keys: Vec::new(),
             segment_bytes: 8 << 20,
             heartbeat: Duration::from_secs(60),
@@ -146,6 +149,8 @@ pub(crate) struct State {
     pub(crate) refused: u64,
     pub(crate) writing_since: Option<Instant>,
     pub(crate) active_segment: u64,
+    /// The first event that the folder should hold.
+    pub(crate) oldest: u64,
     pub(crate) closing: bool,
     pub(crate) new_signer: Option<Arc<Signer>>,
     pub(crate) syncs: u64,
@@ -172,7 +177,11 @@ impl Journal {
         let shared = Arc::new(Shared {
             dir: dir.to_owned(),
             name: head.name.clone(),
-            state: Mutex::new(State { active_segment: head.segment.first, ..State::default() }),
+            state: Mutex::new(State {
+                active_segment: head.segment.first,
+                oldest: log.oldest()?,
+                ..State::default()
+            }),
             wake_writer: Condvar::new(),
             wake_archiver: Condvar::new(),
             grown: Condvar::new(),

@@ -58,6 +58,11 @@ impl<D: Disk> Log<D> {
         &self.head
     }
 
+    /// The first event that the folder holds.
+    pub(crate) fn oldest(&self) -> io::Result<u64> {
+        Ok(Segment::among(&self.disk.list()?).first().map_or(0, |segment| segment.first))
+    }
+
     pub(crate) fn is_segment_full(&self) -> bool {
         self.head.segment_length >= self.segment_bytes
     }

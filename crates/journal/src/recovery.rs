@@ -5,6 +5,7 @@
 //! | Nothing | A clean stop, or a crash between writes | Go on |
 //! | Part of a frame, or one frame with zeroed holes | A write that was never synced, so never acknowledged | Keep a copy, trim, record |
 //! | A whole frame with other content, or anything after a bad frame | Acknowledged events have changed | Refuse |
+//! | Anything, before a place that the log is known to have reached | Acknowledged events are gone | Refuse |
 
 use std::io;
 use std::sync::Arc;
@@ -54,11 +55,13 @@ pub(crate) fn open<D: Disk>(
     let trusted = [&options.former_keys[..], &[signer.verifier().clone()]].concat();
     let scan = scan(segment, &text, &trusted, now)?;
     let size = scan.head.tree.size();
-    if let Some(relayed) = options.relayed.as_ref().filter(|it| it.log == scan.head.name && it.next > size) {
-        let relayed = relayed.next;
-        return Err(OpenError::Damaged(format!(
-            "it holds {size} events, yet {relayed} were already relayed"
-        )));
+    for (position, what) in [(&options.relayed, "relayed"), (&options.reached, "acknowledged")] {
+        if let Some(known) = position.as_ref().filter(|it| it.log == scan.head.name && it.next > size) {
+            return Err(OpenError::Damaged(format!(
+                "it holds {size} events, yet {} were already {what}",
+                known.next
+            )));
+        }
     }
 
     for leftover in names.iter().filter(|name| name.ends_with(STAGING_SUFFIX)) {

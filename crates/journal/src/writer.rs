@@ -137,16 +137,31 @@ impl Writer<'_> {
             drop(state);
             if self.write(|log, _| log.repair()).is_ok() {
                 tracing::info!("the journal can be written again");
+                let lost = self.take_stock();
                 return Some(Resumed {
                     since,
                     detail: clip(error.to_string(), 1024),
                     // Callers are queued again by now, so the count is final.
                     refused: std::mem::take(&mut self.shared.state.lock().refused),
                     unreleased: (end > first).then(|| SeqRange { first, last: end - 1 }),
+                    lost,
                 });
             }
         }
         None
+    }
+
+    /// The sealed events that went with a deleted folder.
+    fn take_stock(&self) -> Option<SeqRange> {
+        let (held, mut state) = (self.log.oldest().ok()?, self.shared.state.lock());
+        let lost = (held > state.oldest).then(|| SeqRange { first: state.oldest, last: held - 1 })?;
+        state.oldest = held;
+        tracing::error!(
+            lost.first,
+            lost.last,
+            "sealed events are gone from the journal's folder; restore their files"
+        );
+        Some(lost)
     }
 
     fn refuse_waiting(&self, error: &io::Error) {
@@ -194,6 +209,7 @@ fn tidy(shared: &Shared, folder: &mut Folder, active: u64, retention: Option<Dur
     {
         // On record first, so that no crash can leave a removal unexplained.
         shared.submit_and_wait(Pruned { before }.into()).map_err(io::Error::other)?;
+        shared.state.lock().oldest = before;
         archive::remove_before(folder, before)?;
     }
     Ok(())

@@ -262,8 +262,10 @@ impl ClientContext for Assignment {
         tracing::debug!(facility, message, "librdkafka");
     }
 
-    fn error(&self, _: KafkaError, reason: &str) {
-        self.complaint.lock().get_or_insert_with(|| reason.to_owned());
+    fn error(&self, error: KafkaError, reason: &str) {
+        if error.rdkafka_error_code() != Some(RDKafkaErrorCode::PartitionEOF) {
+            self.complaint.lock().get_or_insert_with(|| reason.to_owned());
+        }
     }
 }
 

@@ -86,6 +86,19 @@ fn a_second_process_on_one_journal_refuses_to_start() {
 }
 
 #[test]
+fn a_journal_that_lost_acknowledged_events_does_not_pass_for_a_crash() {
+    let mut node = Node::start(Setup::default());
+    let early = fs::read(node.path(FIRST_SEGMENT)).unwrap();
+    await_service(&node);
+    node.stop();
+    let length = node.path(FIRST_SEGMENT).metadata().unwrap().len() as usize;
+    for zeros in [0, length - early.len()] {
+        fs::write(node.path(FIRST_SEGMENT), [&early[..], &vec![0; zeros]].concat()).unwrap();
+        node.run(&["serve"]).fails_with("were already acknowledged");
+    }
+}
+
+#[test]
 fn an_edited_journal_stops_the_start_and_fails_export_and_verify() {
     let mut node = Node::start(Setup::default());
     await_service(&node);

@@ -135,6 +135,10 @@ fn wait_for_ack_and_max_backlog_hold_keys_back_until_kafka_returns() {
         (Some(refusal.request_id()), &json!("relay_behind"))
     );
 
+    // Until Kafka has that event, nothing more is recorded as allowed.
+    waiting.refused(&waiting.wrap(ANN, FILE), 503, "relay_behind");
+    assert!(waiting.admin("/readyz").body.to_string().contains("wait_for_ack"));
+
     await_service(&counting);
     let refusal = (0..=20).map(|_| counting.wrap(ANN, FILE)).find(|reply| reply.status != 200).unwrap();
     counting.refused(&refusal, 503, "relay_behind");

@@ -6,6 +6,7 @@
 mod all_logs;
 mod history;
 mod one_log;
+mod prefix;
 mod report;
 
 use std::io;

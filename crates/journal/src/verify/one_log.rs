@@ -6,6 +6,7 @@ use std::ops::Range;
 use keytrail_event::{Body, Envelope, Event, SeqRange};
 
 use super::history::{History, Mark, Spill};
+use super::prefix::{Fit, Prefix};
 use super::report::{Fault, LogReport, Problem};
 use crate::checkpoint::SignedCheckpoint;
 use crate::note::Verifier;
@@ -37,6 +38,9 @@ pub(super) struct LogCheck {
     /// Where the repeats that differ from the first history began.
     rival_from: Option<u64>,
     history: History,
+    /// The link in the first event, and the events before it that came later.
+    first_link: Option<Link>,
+    prefix: Option<Prefix>,
     /// Largest first.
     kept: Vec<SignedCheckpoint>,
 }
@@ -58,6 +62,8 @@ impl LogCheck {
             detached: Vec::new(),
             rival_from: None,
             history: History::default(),
+            first_link: None,
+            prefix: None,
             kept,
         }
     }
@@ -72,6 +78,14 @@ impl LogCheck {
     ) -> io::Result<()> {
         let seq = event.seq;
         let next = self.next.unwrap_or_else(|| self.begin(event));
+        if self.report.events.is_some_and(|events| seq < events.first) {
+            match self.prefix.get_or_insert_with(|| Prefix::starting_at(event)).push(event, &leaf, spill)? {
+                Fit::Next => {}
+                Fit::Repeat => self.report.repeats += 1,
+                Fit::Rival => self.rival(seq, false),
+            }
+            return Ok(());
+        }
         let earlier = if seq < next { self.history.get(seq, spill)? } else { None };
         if earlier.is_some_and(|earlier| earlier.same_event(&Mark::new(&leaf, None))) {
             self.report.repeats += 1;
@@ -110,6 +124,7 @@ impl LogCheck {
         let end = self.detached.iter().map(|run| run.end).fold(next, u64::max);
         self.report_gaps(next..end);
         self.report_broken_link(next);
+        self.join_prefix();
         self.report.events = self.report.events.map(|events| SeqRange { last: end - 1, ..events });
         match self.report.events {
             Some(events) if self.report.checkpoints == 0 => {
@@ -135,9 +150,22 @@ impl LogCheck {
     fn begin(&mut self, event: &Envelope<'_>) -> u64 {
         self.report.events = inclusive(event.seq..event.seq + 1);
         self.report.begins = Some(keytrail_event::clip(&*event.time, 64));
-        self.unproven_from = event.seq;
+        (self.unproven_from, self.first_link) = (event.seq, Link::parse(&event.prev));
         self.tree = (event.seq == 0).then(Tree::default);
         event.seq
+    }
+
+    fn join_prefix(&mut self) {
+        let (Some(prefix), Some(events)) = (self.prefix.take(), self.report.events) else { return };
+        if !prefix.leads_into(events.first, self.first_link) {
+            let why =
+                format!("they come after event {}, and do not link to it; either may be false", events.first);
+            return self.problem(Fault::Insertion, prefix.seqs, Some(why));
+        }
+        let end = self.report.unanchored.map_or(events.first, |unanchored| unanchored.last + 1);
+        self.report.unanchored = inclusive(prefix.seqs.start..end);
+        self.report.events = Some(SeqRange { first: prefix.seqs.start, ..events });
+        self.report.begins = Some(prefix.begins);
     }
 
     fn open_checkpoint(&mut self, seq: u64, line: &[u8], trusted: &[Verifier]) -> Option<Tree> {

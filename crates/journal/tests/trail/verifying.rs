@@ -121,6 +121,20 @@ fn a_trail_that_begins_in_the_middle_needs_signed_links_back_to_its_start() {
 }
 
 #[test]
+fn a_start_that_expired_and_was_sent_again_counts_if_it_links_to_the_rest() {
+    let lines = honest();
+    for from in [3, 5, 8] {
+        let report = verify(&[&lines[from..], &lines[..2], &lines].concat(), &[]);
+        assert!(report.is_whole() && report.logs[0].has_its_start(), "{report:?}");
+    }
+    let false_start = write(LOG, "x....");
+    assert_eq!(faults(&[&lines[5..], &false_start].concat(), &[]), [(Insertion, 0, 4)]);
+    assert_eq!(faults(&[&lines[5..], &lines[..3]].concat(), &[]), [(Insertion, 0, 2)]);
+    // Nothing signs the link in a last checkpoint.
+    assert_eq!(faults(&[&lines[5..6], &lines[..5]].concat(), &[]), [(Unsigned, 0, 4)]);
+}
+
+#[test]
 fn only_a_signed_pruning_explains_a_missing_start() {
     let has_start =
         |script: &str, from: usize| verify(&write(LOG, script)[from..], &[]).logs[0].has_its_start();
@@ -143,7 +157,7 @@ fn whatever_is_done_to_a_trail_what_passes_as_covered_is_true() {
         let (mut random, mut lines) = (Rng::with_seed(seed), truth.clone());
         for _ in 0..random.usize(1..=3) {
             let (a, b) = (random.usize(..lines.len()), random.usize(..lines.len()));
-            match random.u8(..8) {
+            match random.u8(..9) {
                 0 => lines[a] = lines[a].replace("allowed", "denied"),
                 1 => lines[a] = lines[a].replace("\"prev\"", "\"gone\""),
                 2 => lines.insert(a, random.choice(&forgeries).unwrap().clone()),
@@ -151,6 +165,7 @@ fn whatever_is_done_to_a_trail_what_passes_as_covered_is_true() {
                 4 => lines.swap(a, b),
                 5 => lines.swap(a, a.saturating_sub(1)),
                 6 => drop(lines.drain(..a)),
+                7 => lines.rotate_left(a),
                 _ => drop(lines.drain(a.min(b)..a.max(b))),
             }
         }

@@ -1,5 +1,6 @@
 //! Committing, signing, recovering and archiving.
 
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 use std::{fs, thread};
 
@@ -182,6 +183,28 @@ fn a_file_that_was_cut_short_is_never_written_past() {
     folder.edit(|_| String::new());
     assert!(journal.commit_blocking(decision(2)).unwrap_err().to_string().contains("cut short"));
     assert!(journal.status().fault.is_some() && journal.close().is_err());
+}
+
+#[test]
+fn a_file_that_was_overwritten_in_place_takes_no_more_events() {
+    let folder = Folder::with_one_segment();
+    let journal = folder.open();
+    decide(&journal, 2);
+    let file = fs::File::options().write(true).open(&folder.files(".log")[0]).unwrap();
+    file.write_all_at(&[0; 1 << 16], 0).unwrap();
+    assert!(journal.commit_blocking(decision(2)).unwrap_err().to_string().contains("overwritten"));
+}
+
+#[test]
+fn sealed_events_that_went_with_the_folder_are_named() {
+    let folder = Folder::new().fill(30);
+    let journal = folder.open();
+    eventually("compression", || (folder.files(".log").len() == 1).then_some(()));
+    fs::rename(&folder.path, folder.path.with_extension("gone")).unwrap();
+    let find = |body| if let Body::Resumed(it) = body { Some(it) } else { None };
+    let outage = eventually("the outage's record", || folder.bodies().into_iter().find_map(find));
+    assert_eq!(outage.lost.map(|it| (it.first, it.last + 1)), Some((0, parse(&folder.lines()[0]).seq)));
+    drop(journal);
 }
 
 /// Opening a FIFO hangs until somebody reads it, so one in the next segment's place is a disk that hangs.

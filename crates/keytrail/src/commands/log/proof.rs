@@ -74,7 +74,7 @@ fn from_lines(path: &Path, mut log: Option<String>, seq: u64) -> anyhow::Result<
         let wanted = log.get_or_insert_with(|| event.log.to_string());
         if *wanted != event.log {
             ensure!(is_named, "it holds several logs, such as {wanted} and {}; choose with --log", event.log);
-        } else if proof.is_none() && event.seq >= next {
+        } else if proof.is_none() && event.seq >= next && (event.seq <= seq || next > seq) {
             (next, proof) = (event.seq + 1, prover.push(bytes)?);
         }
         Ok(())

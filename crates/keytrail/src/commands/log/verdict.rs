@@ -54,7 +54,9 @@ impl Verdict {
         if logs.is_empty() {
             return "FAILED: no events were checked".into();
         }
-        if logs.iter().all(|log| log.checkpoints == 0) {
+        let is_muddled =
+            |log: &LogReport| log.problems.iter().any(|problem| problem.fault == Fault::Insertion);
+        if logs.iter().all(|log| log.checkpoints == 0 && !is_muddled(log)) {
             return "FAILED: no checkpoint is valid under this key; check that it is this trail's".into();
         }
         if !self.whole {
