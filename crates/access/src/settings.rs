@@ -11,7 +11,7 @@ use url::Url;
 use crate::KaclsUrl;
 use crate::key_set::Source;
 
-const GOOGLE_ISSUERS: [(&str, &str); 5] = [
+pub(crate) const GOOGLE_ISSUERS: [(&str, &str); 5] = [
     ("gsuitecse-tokenissuer-drive@system.gserviceaccount.com", "drive"),
     ("gsuitecse-tokenissuer-meet@system.gserviceaccount.com", "meet"),
     ("gsuitecse-tokenissuer-calendar@system.gserviceaccount.com", "calendar"),

@@ -206,6 +206,18 @@ fn keys_are_wrapped_in_bulk_on_the_record_and_one_bad_file_stops_nobody() {
     fs::remove_file(node.path(&format!("{BOB}.crt"))).unwrap();
     assert!(wrap_keys(ADMIN).stderr.contains("1 wrapped into out, 1 done before, 0 failed"));
 
+    // A certificate that comes later, in any usual form, finishes its user with the key that was wrapped before.
+    openssl(&node, &format!("crl2pkcs7 -nocrl -certfile {ANN}.crt -out {BOB}.p7pem"));
+    wrap_keys(ADMIN).fails_with("p7pem is for this key");
+    fs::remove_file(node.path(&format!("{BOB}.p7pem"))).unwrap();
+    openssl(&node, &format!("req -x509 -key {BOB}.key -subj /CN=bob -outform DER -out {BOB}.CER"));
+    assert!(wrap_keys(ADMIN).stderr.contains("1 wrapped into out, 1 done before, 0 failed"));
+    fs::copy(node.path(&format!("out/{BOB}.p7pem")), node.path(&format!("{BOB}.p7pem"))).unwrap();
+    assert!(wrap_keys(ADMIN).stderr.contains("0 wrapped into out, 2 done before, 0 failed"));
+    assert_eq!(node.events_of("decision").len(), 3);
+    run(&node, "gmail wrap-keys . --out out --token-file token --perimeter-id eu")
+        .fails_with("another perimeter");
+
     let written =
         |ending: &str| serde_json::from_slice::<Value>(&read(&node, &format!("out/{ANN}.{ending}"))).unwrap();
     let (for_gam, for_api) = (written("wrap"), written("json"));

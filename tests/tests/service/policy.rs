@@ -36,6 +36,8 @@ fn the_eu_perimeter_follows_the_key_and_the_token() {
     unwrap(&outside, json!({}), "us").field("key");
     node.refused(&unwrap(&outside, json!({}), "eu"), 403, "policy_refused");
 
+    wrap_with(&node, json!({}), json!({"perimeter_id": "eu", "role": "upgrader"})).field("wrapped_key");
+
     let injected = json!({"groups": ["x\"); claim(\"groups\", \"eu-staff"], "secret": "not listed"});
     let refused = unwrap(&inside, injected.clone(), "us");
     let event = node.refused(&refused, 403, "policy_refused");
@@ -134,7 +136,11 @@ fn a_replay_shows_who_would_have_been_refused_and_who_let_in() {
     )
     .unwrap();
     let export = run(&node, "log export").ok();
-    fs::write(node.path("twice.jsonl"), export.repeat(2)).unwrap();
+    fs::write(
+        node.path("twice.jsonl"),
+        export.lines().rev().map(|line| format!("{line}\n")).collect::<String>().repeat(2),
+    )
+    .unwrap();
 
     for command in ["policy check new.datalog --json", "policy check new.datalog --json --replay twice.jsonl"]
     {

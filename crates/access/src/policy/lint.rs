@@ -2,12 +2,13 @@
 
 use std::collections::HashSet;
 
-use biscuit_parser::builder::{Predicate, Rule, Term};
+use biscuit_parser::builder::{Binary, Op, Predicate, Rule, Term};
 use biscuit_parser::parser::SourceResult;
 use keytrail_event::Operation;
 
 use super::expressions;
 use super::facts::{BUILT_IN, BuiltIn, Type, Wanted};
+use crate::settings::GOOGLE_ISSUERS;
 
 const ROLES: &[&str] = &["reader", "writer", "upgrader", "decrypter", "signer", "migrator", "verifier"];
 
@@ -17,6 +18,9 @@ const ROLES: &[&str] = &["reader", "writer", "upgrader", "decrypter", "signer", 
 pub struct Vocabulary {
     pub claims: Option<Vec<String>>,
     pub networks: Option<Vec<String>>,
+    pub idps: Option<Vec<String>>,
+    /// Beside Google's own.
+    pub apps: Vec<String>,
 }
 
 /// The statement, and what is wrong with it.
@@ -32,12 +36,24 @@ pub(super) fn check<'a>(source: &SourceResult<'a>, vocabulary: &Vocabulary) -> R
         defined.insert((&head.name, head.terms.len()));
     }
 
+    let is_always = |query: &Rule| {
+        query.body.is_empty() && query.expressions.iter().all(|it| it.ops == [Op::Value(Term::Bool(true))])
+    };
+    if let Some((text, _)) =
+        source.policies.iter().skip_while(|(_, it)| !it.queries.iter().any(is_always)).nth(1)
+    {
+        return Err((
+            text,
+            "an earlier line always decides, so this one is never reached; move it up".into(),
+        ));
+    }
+
     let mut wanted = Wanted::default();
     for (text, query) in queries(source) {
         expressions::check(query).map_err(|message| (text, message))?;
         for used in &query.body {
             if let Some(index) = BUILT_IN.iter().position(|built_in| built_in.name == used.name) {
-                check_terms(used, &BUILT_IN[index], vocabulary).map_err(|message| (text, message))?;
+                check_terms(used, query, &BUILT_IN[index], vocabulary).map_err(|message| (text, message))?;
                 wanted.add(index);
                 if let ("claim", Some(Term::Str(name))) = (&*used.name, used.terms.first()) {
                     wanted.claims.insert(name.clone());
@@ -66,26 +82,80 @@ pub(super) fn queries<'a, 'b>(source: &'b SourceResult<'a>) -> impl Iterator<Ite
         .flat_map(|(text, queries)| queries.iter().map(move |query| (text, query)))
 }
 
-fn check_terms(used: &Predicate, built_in: &BuiltIn, vocabulary: &Vocabulary) -> Result<(), String> {
-    let fits = |(term, wanted): (&Term, &Type)| {
-        matches!(
-            (term, wanted),
-            (Term::Variable(_), _)
+fn check_terms(
+    used: &Predicate,
+    query: &Rule,
+    built_in: &BuiltIn,
+    vocabulary: &Vocabulary,
+) -> Result<(), String> {
+    let wrong_types = || format!("`{}` takes {:?}", built_in.name, built_in.terms).to_ascii_lowercase();
+    if used.terms.len() != built_in.terms.len() {
+        return Err(wrong_types());
+    }
+    for (place, (term, wanted)) in used.terms.iter().zip(built_in.terms).enumerate() {
+        let expressions = query.expressions.iter().filter(|_| matches!(term, Term::Variable(_)));
+        let compared = expressions.flat_map(|it| compared_with(term, &it.ops));
+        for value in [term].into_iter().chain(compared) {
+            match (value, wanted) {
+                (Term::Str(text), Type::Text) if place == 0 => check_text(built_in.name, text, vocabulary)?,
+                (Term::Integer(number), Type::Number) => check_number(built_in.name, *number)?,
+                (Term::Variable(_), _)
                 | (Term::Str(_), Type::Text)
                 | (Term::Bool(_), Type::Flag)
-                | (Term::Integer(_), Type::Number)
-                | (Term::Date(_), Type::Date)
-        )
-    };
-    if used.terms.len() != built_in.terms.len() || !used.terms.iter().zip(built_in.terms).all(fits) {
-        return Err(format!("`{}` takes {:?}", built_in.name, built_in.terms).to_ascii_lowercase());
+                | (Term::Date(_), Type::Date) => {}
+                _ => return Err(wrong_types()),
+            }
+        }
     }
-    let Some(Term::Str(value)) = used.terms.first() else { return Ok(()) };
+    Ok(())
+}
+
+/// The values that an expression tests `variable` for, as in `$x == "a"` and `{"a", "b"}.contains($x)`.
+fn compared_with<'a>(variable: &Term, ops: &'a [Op]) -> Vec<&'a Term> {
+    use Binary::{Contains, Equal, HeterogeneousEqual, HeterogeneousNotEqual, NotEqual};
+    let mut values = Vec::new();
+    for op in ops {
+        if let Op::Closure(_, inner) = op {
+            values.extend(compared_with(variable, inner));
+        }
+    }
+    for step in ops.windows(3) {
+        let [Op::Value(left), Op::Value(right), Op::Binary(test)] = step else { continue };
+        match (left, test) {
+            (Term::Set(members), Contains) if right == variable => values.extend(members),
+            (Term::Array(members), Contains) if right == variable => values.extend(members),
+            (_, Equal | NotEqual | HeterogeneousEqual | HeterogeneousNotEqual) if left == variable => {
+                values.push(right)
+            }
+            (_, Equal | NotEqual | HeterogeneousEqual | HeterogeneousNotEqual) if right == variable => {
+                values.push(left)
+            }
+            _ => {}
+        }
+    }
+    values
+}
+
+fn check_number(fact: &str, number: i64) -> Result<(), String> {
+    let (least, most) = if fact == "hour" { (0, 23) } else { (1, 7) };
+    (least..=most)
+        .contains(&number)
+        .then_some(())
+        .ok_or_else(|| format!("`{fact}` is from {least} to {most}"))
+}
+
+fn check_text(fact: &str, value: &String, vocabulary: &Vocabulary) -> Result<(), String> {
     let lacks = |names: &Option<Vec<String>>| names.as_ref().is_some_and(|names| !names.contains(value));
-    let mistake = match built_in.name {
+    let is_app = GOOGLE_ISSUERS.iter().any(|(_, app)| app == value) || vocabulary.apps.contains(value);
+    let mistake = match fact {
         "operation" if !Operation::ALL.contains(&value.as_str().into()) => "is not a method's name",
         "role" if !ROLES.contains(&value.as_str()) => "is not one of Google's roles",
+        "app" if !is_app => {
+            "is not an app; they are drive, which covers Docs, meet, calendar, gmail and migration"
+        }
         "email" | "domain" if value.bytes().any(|byte| byte.is_ascii_uppercase()) => "must be in lower case",
+        "domain" if value.contains(['@', '*']) => "is not a domain like example.com",
+        "idp" if lacks(&vocabulary.idps) => "is not the `issuer` of any [[idp]]",
         "claim" if lacks(&vocabulary.claims) => "is not among the `claims` of any [[idp]]",
         "network" if lacks(&vocabulary.networks) => "is not under [networks]",
         _ => return Ok(()),

@@ -17,6 +17,8 @@ use crate::terminal::{json_line, table, tell};
 
 const MAX_GROUPS: usize = 100_000;
 const MAX_LOGS: usize = 20_000;
+/// Each is for 64 places in a log.
+const MAX_SEEN_WORDS: usize = 7_000_000;
 const MAX_ROWS: usize = 200;
 
 #[derive(clap::Subcommand)]
@@ -42,7 +44,8 @@ pub(crate) fn run(
     config: &ConfigFile,
 ) -> anyhow::Result<ExitCode> {
     let config = (file.is_none() || config.path.exists()).then(|| config.load()).transpose()?;
-    let settings = config.as_ref().map(|config| config.service()).transpose()?;
+    let settings =
+        config.as_ref().filter(|it| it.describes_a_node()).map(|config| config.service()).transpose()?;
     let file = file
         .or_else(|| settings.as_ref()?.policy.clone())
         .context("no `policy` is configured; name a file")?;
@@ -69,8 +72,9 @@ struct Replay {
     /// By whether it is now refused, who, and the rule.
     groups: BTreeMap<(bool, String, String), Group>,
     claims_seen: BTreeSet<String>,
-    /// For each log, so that a redelivered event counts once.
-    next_seq: HashMap<String, u64>,
+    /// A bit for each place of each numbered log, so that events may come in any order and count once.
+    seen: HashMap<(usize, u64), u64>,
+    logs: HashMap<String, usize>,
 }
 
 #[derive(Serialize)]
@@ -92,10 +96,9 @@ impl Replay {
                 self.doubtful += 1;
                 return Ok(());
             };
-            anyhow::ensure!(self.next_seq.len() < MAX_LOGS, "the trail has more than {MAX_LOGS} logs");
-            let next = self.next_seq.entry(log).or_default();
-            if let (true, Body::Decision(mut decision)) = (seq >= *next, body) {
-                *next = seq + 1;
+            if let Body::Decision(mut decision) = body
+                && self.is_new(log, seq)?
+            {
                 // By today's networks, so that a new one can be tried too.
                 if let (Some(settings), Some(ip)) = (settings, decision.client_ip) {
                     decision.networks = settings.networks_of(ip);
@@ -104,6 +107,19 @@ impl Replay {
             }
             Ok(())
         })
+    }
+
+    fn is_new(&mut self, log: String, seq: u64) -> anyhow::Result<bool> {
+        let logs = self.logs.len();
+        anyhow::ensure!(
+            logs < MAX_LOGS && self.seen.len() < MAX_SEEN_WORDS,
+            "the trail is too long; replay a part of it"
+        );
+        let (word, bit) = (
+            self.seen.entry((*self.logs.entry(log).or_insert(logs), seq / 64)).or_default(),
+            1 << (seq % 64),
+        );
+        Ok(std::mem::replace(word, *word | bit) & bit == 0)
     }
 
     /// What Google's checks refused never reaches a policy.
@@ -171,6 +187,9 @@ impl Replay {
         tell(format!(
             "Of {judged} past decisions, {newly_refused} would now be refused and {newly_allowed} now allowed."
         ));
+        if judged == 0 {
+            tell("warning: the trail holds no decision that a policy would see, so this shows nothing.");
+        }
         for name in policy.claims().iter().filter(|name| judged > 0 && !self.claims_seen.contains(*name)) {
             tell(format!(
                 "warning: none of them has the claim {name}; events hold it only from when `claims` lists it."

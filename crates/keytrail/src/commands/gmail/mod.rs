@@ -25,7 +25,7 @@ pub(crate) enum Command {
     /// Wrap users' private keys, and write what GAM and the Gmail API take
     #[command(
         after_help = "For each ann@example.com.key or .pem, it writes ann@example.com.wrap. If the certificate \
-        chain is in that file, or beside it as .crt or .p7pem, it also writes .p7pem, and .json for the Gmail API. \
+        chain is in that file, or beside it as .crt, .cer or .p7pem, it also writes .p7pem, and .json for the Gmail API. \
         Users who are done already are skipped, so a run can be repeated."
     )]
     WrapKeys(Args),
@@ -100,7 +100,7 @@ fn key_files(given: &[PathBuf]) -> anyhow::Result<Vec<PathBuf>> {
             .map(|entry| entry.path());
         // Beside a .key, the .pem is the certificate.
         let is_key = |path: &PathBuf| match path.extension().map(|it| it.to_ascii_lowercase()) {
-            Some(ending) if ending == "pem" => !path.with_extension("key").exists(),
+            Some(ending) if ending == "pem" => chain::beside(path, "key").is_none(),
             ending => ending.is_some_and(|it| it == "key"),
         };
         files.extend(paths.filter(is_key));
@@ -111,7 +111,7 @@ fn key_files(given: &[PathBuf]) -> anyhow::Result<Vec<PathBuf>> {
 }
 
 impl Job<'_> {
-    /// Returns false if the user was done before.
+    /// Returns false if there was nothing left to do for the user.
     fn wrap(&self, file: &Path) -> anyhow::Result<bool> {
         let user = file.file_stem().and_then(|stem| stem.to_str()).filter(|stem| stem.contains('@'));
         let user = user.context("name it after its user, like ann@example.com.key")?;
@@ -119,35 +119,49 @@ impl Job<'_> {
         let pem = keytrail_files::read_text(file, MAX_PEM_BYTES)?;
         let key = PrivateKey::from_pem(&pem)?;
         let spki_hash = hex::encode(key.spki_hash());
-        if output("wrap").exists() {
-            let done: serde_json::Value =
-                serde_json::from_str(&keytrail_files::read_text(&output("wrap"), MAX_PEM_BYTES)?)?;
-            ensure!(
-                done["spki_sha256"] == *spki_hash,
-                "{} is for another key; move it aside",
-                output("wrap").display()
-            );
-            return Ok(false);
-        }
         let pkcs7 = chain::find(file, &pem, &key)?;
-        let blob = self.call(user, &pem)?;
+        if pkcs7.is_none() && !output("json").exists() {
+            tell(format!(
+                "warning: {user} has no certificate, which Gmail needs too; add it, and run this again"
+            ));
+        }
+        let blob = match self.wrapped_before(&output("wrap"), &spki_hash)? {
+            Some(_) if pkcs7.is_none() || output("json").exists() => return Ok(false),
+            Some(blob) => blob,
+            None => self.call(user, &pem)?,
+        };
 
         let write = |ending, text: String| {
             keytrail_files::replace(&output(ending), text.as_bytes(), Visibility::Owner).context(Fatal)
         };
-        match pkcs7 {
-            Some(pkcs7) => {
-                let metadata =
-                    json!({"kaclsKeyMetadata": {"kaclsUri": self.url.as_str(), "kaclsData": blob}});
-                write("json", format!("{:#}\n", json!({"pkcs7": pkcs7, "privateKeyMetadata": [metadata]})))?;
-                write("p7pem", pkcs7)?;
-            }
-            None => tell(format!("{user}: no certificate was found, and Gmail needs one too")),
+        if let Some(pkcs7) = pkcs7 {
+            let metadata = json!({"kaclsKeyMetadata": {"kaclsUri": self.url.as_str(), "kaclsData": blob}});
+            write("p7pem", pkcs7.clone())?;
+            write("json", format!("{:#}\n", json!({"pkcs7": pkcs7, "privateKeyMetadata": [metadata]})))?;
         }
         // Last, as it marks the user as done.
-        let wrap =
-            json!({"kacls_url": self.url.as_str(), "wrapped_private_key": blob, "spki_sha256": spki_hash});
+        let wrap = json!({
+            "kacls_url": self.url.as_str(),
+            "wrapped_private_key": blob,
+            "spki_sha256": spki_hash,
+            "perimeter_id": self.args.perimeter_id,
+        });
         write("wrap", format!("{wrap:#}\n")).map(|()| true)
+    }
+
+    fn wrapped_before(&self, path: &Path, spki_hash: &str) -> anyhow::Result<Option<String>> {
+        if !path.exists() {
+            return Ok(None);
+        }
+        let done: serde_json::Value = serde_json::from_str(&keytrail_files::read_text(path, MAX_PEM_BYTES)?)?;
+        for (field, wanted, what) in [
+            ("spki_sha256", spki_hash, "key"),
+            ("perimeter_id", &self.args.perimeter_id, "perimeter"),
+            ("kacls_url", self.url.as_str(), "key service"),
+        ] {
+            ensure!(done[field] == wanted, "{} is for another {what}; move it aside", path.display());
+        }
+        Ok(done["wrapped_private_key"].as_str().map(str::to_owned))
     }
 
     fn call(&self, user: &str, private_key: &str) -> anyhow::Result<String> {
