@@ -83,7 +83,13 @@ impl Controls {
     }
 
     pub fn in_force(&self, now: Timestamp) -> impl Iterator<Item = &Control> {
-        self.standings().flat_map(move |standing| standing.in_force(now))
+        self.standings().flat_map(move |standing| standing.in_force(now)).filter(|it| !self.is_void(it))
+    }
+
+    /// How many orders in force `control` would end. `None` if it is not a lift.
+    pub fn ended_by(&self, control: &Control, now: Timestamp) -> Option<usize> {
+        let (kind, lifts) = kind_of(&control.action);
+        lifts.then(|| self.against(&kind, &control.target, now).count())
     }
 
     /// How many users, other than `except`, `operator` has blocked within the hour.
@@ -142,7 +148,12 @@ impl Controls {
 
     /// The orders of one kind that are in force about `target`.
     fn against(&self, kind: &ControlAction, target: &str, now: Timestamp) -> impl Iterator<Item = &Control> {
-        self.standing(kind, target).into_iter().flat_map(move |standing| standing.in_force(now))
+        let standing = self.standing(kind, target).into_iter();
+        standing.flat_map(move |standing| standing.in_force(now)).filter(|it| !self.is_void(it))
+    }
+
+    fn is_void(&self, control: &Control) -> bool {
+        control.token_ids.iter().any(|id| self.is_revoked(id))
     }
 
     fn standing(&self, kind: &ControlAction, target: &str) -> Option<&Standing> {

@@ -30,6 +30,7 @@ fn orders() -> impl Strategy<Value = Vec<Control>> {
                 until: until.filter(|_| blocks).map(|lasts| at((issued + lasts) * 1000)),
                 operator: "soc".into(),
                 reason: String::new(),
+                token_ids: Vec::new(),
             };
         orders.into_iter().enumerate().map(control).collect()
     })
@@ -82,6 +83,7 @@ fn a_new_order_wins_even_if_this_nodes_clock_is_behind() {
         until: None,
         operator: "soc".into(),
         reason: String::new(),
+        token_ids: Vec::new(),
     };
     let state = fold([&block], at(0));
     let issued = state.next_issue(&ControlAction::UnblockUser, &block.target, at(0));
@@ -93,6 +95,7 @@ fn a_new_order_wins_even_if_this_nodes_clock_is_behind() {
 fn a_rule_that_could_never_work_is_refused_with_its_line() {
     let mut vocabulary = Vocabulary::default();
     vocabulary.claims = Some(vec!["groups".into()]);
+    vocabulary.idps = Some(vec!["https://login.example.com".into()]);
     for (rule, words) in [
         ("reject if gest(true);", "nothing defines `gest`"),
         ("reject if guest(\"true\");", "`guest` takes [flag]"),
@@ -101,9 +104,17 @@ fn a_rule_that_could_never_work_is_refused_with_its_line() {
         ("reject if role(\"descrypter\");", "is not one of Google's roles"),
         ("reject if email(\"Ann@example.com\");", "must be in lower case"),
         ("reject if claim(\"group\", \"x\");", "is not among the `claims`"),
+        ("reject if app(\"docs\");", "is not an app"),
+        ("reject if idp(\"https://login.example.com/\");", "is not the `issuer`"),
+        ("reject if weekday(0);", "from 1 to 7"),
+        ("reject if domain(\"@example.org\");", "is not a domain"),
+        ("reject if operation($o), {\"wrap\", \"unwarp\"}.contains($o);", "is not a method's name"),
+        ("reject if email($e), false || $e == \"Ann@example.com\";", "must be in lower case"),
+        ("reject if claim(\"groups\", $g), $g == 5;", "`claim` takes [text, text]"),
+        ("allow if true; deny if guest(true);", "never reached"),
         ("network(\"office\");", "comes from the request"),
         ("check if hour($h), $x > 3;", "$x"),
-        ("reject if operation(\"wrap\"), hour($h), $h === \"3\";", "cannot be evaluated"),
+        ("reject if operation(\"wrap\"), hour($h), $h === \"3\";", "`hour` takes [number]"),
         ("late($h) <- hour($h), $h.starts_with(\"2\");", "cannot be evaluated"),
         ("reject if email($e), $e.matches(\"*@example.com\");", "is not a regular expression"),
         ("check if email($e) trusting ed25519/00;", "`trusting`"),

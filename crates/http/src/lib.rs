@@ -8,5 +8,5 @@ mod tls;
 
 pub use body::{BodyError, read_body};
 pub use client::{CallError, Client, Fetched, Outbound, is_loopback};
-pub use listener::{Listener, Peer, Security};
+pub use listener::{Listener, MAX_HEADER_BYTES, Peer, Security};
 pub use tls::{Certificate, Tls, TlsError};

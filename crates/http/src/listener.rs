@@ -24,7 +24,8 @@ use tokio_util::task::TaskTracker;
 use crate::fair::Budget;
 use crate::tls::Certificate;
 
-const MAX_HEADER_BYTES: usize = 32 * 1024;
+/// hyper refuses headers only once they have filled its buffer, which may be up to twice this.
+pub const MAX_HEADER_BYTES: usize = 32 * 1024;
 const MAX_STREAMS: u32 = 100;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const FIRST_REQUEST_SECONDS: u64 = 10;

@@ -175,6 +175,11 @@ impl Keyring {
         self.content.keys.iter().filter_map(|key| key.verifier.as_ref()?.parse().ok()).collect()
     }
 
+    /// The same without those that are disabled or destroyed.
+    pub fn accepted_checkpoint_verifiers(&self) -> Vec<Verifier> {
+        self.accepted(Purpose::Checkpoint).filter_map(|key| key.verifier.as_ref()?.parse().ok()).collect()
+    }
+
     /// The RS256 signature of `message` under the active token key.
     pub fn sign_token(&self, message: &[u8]) -> Option<Vec<u8>> {
         let mut signature = vec![0; self.token_key.public_modulus_len()];

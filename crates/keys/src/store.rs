@@ -15,6 +15,7 @@ use crate::lifecycle::{Author, Change, ChangeError};
 use crate::root::{Root, RootError};
 
 const MAX_KEYRING_BYTES: usize = 16 << 20;
+const RESCUED: &str = "keyring.rescued-";
 
 /// The `[keys]` section of the configuration.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -113,10 +114,23 @@ impl Settings {
         written.map(|()| keyring).map_err(|error| KeyringError { path: to.to_owned(), problem: error.into() })
     }
 
-    /// Writes a loaded keyring, still sealed, beside the configured one.
-    pub fn rescue(&self, ring: &Keyring) -> io::Result<PathBuf> {
-        let path = self.keyring.with_extension(format!("rescued-{}.json", ring.active_id(Purpose::Wrapping)));
-        keytrail_files::replace(&path, ring.sealed.as_bytes(), Visibility::Owner).map(|()| path)
+    /// Writes a loaded keyring, still sealed, beside the configured one or else into `spare_dir`.
+    pub fn rescue(&self, ring: &Keyring, spare_dir: &Path) -> io::Result<PathBuf> {
+        let name = format!("{RESCUED}{}.json", ring.active_id(Purpose::Wrapping));
+        let write = |path: PathBuf| {
+            keytrail_files::replace(&path, ring.sealed.as_bytes(), Visibility::Owner).map(|()| path)
+        };
+        write(self.keyring.with_file_name(&name)).or_else(|_| write(spare_dir.join(&name)))
+    }
+
+    /// The files that [`Self::rescue`] has left.
+    pub fn rescued(&self, spare_dir: &Path) -> Vec<PathBuf> {
+        let dirs = [self.keyring.with_file_name("."), spare_dir.to_owned()];
+        let entries = dirs.iter().flat_map(fs::read_dir).flatten().flatten();
+        entries
+            .filter(|it| it.file_name().to_string_lossy().starts_with(RESCUED))
+            .map(|it| it.path())
+            .collect()
     }
 
     pub fn change(&self, change: &Change, operator: &str) -> Result<Keyring, KeyringError> {

@@ -116,6 +116,7 @@ fn open_journal(config: &Config, ring: &Keyring) -> anyhow::Result<Arc<Journal>>
     let mut options = Options::default();
     options.former_keys = ring.checkpoint_verifiers();
     options.retention = config.journal.retention.map(|span| span.0);
+    options.reached = Some(keytrail_server::snapshot_position(dir)?);
     if let Some(kafka) = &config.kafka {
         options.relayed = keytrail_kafka::relayed_position(dir, kafka)?;
     }

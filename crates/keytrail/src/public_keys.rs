@@ -15,10 +15,11 @@ const MAX_BYTES: usize = 1 << 20;
 /// Brings both up to date. Returns the paths that changed.
 pub(crate) fn write<'a>(config: &'a Config, ring: &Keyring) -> anyhow::Result<Vec<&'a Path>> {
     // A key stays listed once it is there: old trails need it, and the file may list other deployments'.
+    // One that was stolen, disabled and taken out by hand stays out.
     let (logs, operators) = (&*config.journal.verifier_keys, &*config.operator_keys);
     let mut verifiers = read(logs);
     let listed = Verifier::parse_list(&verifiers).unwrap_or_default();
-    for key in ring.checkpoint_verifiers().iter().filter(|key| !listed.contains(key)) {
+    for key in ring.accepted_checkpoint_verifiers().iter().filter(|key| !listed.contains(key)) {
         let line_end = if verifiers.is_empty() || verifiers.ends_with('\n') { "" } else { "\n" };
         verifiers.push_str(&format!("{line_end}{key}\n"));
     }
@@ -32,6 +33,10 @@ pub(crate) fn write<'a>(config: &'a Config, ring: &Keyring) -> anyhow::Result<Ve
         written.map(|()| path).with_context(|| format!("cannot write {}", path.display()))
     };
     wanted.into_iter().filter(|(path, text)| read(path) != *text).map(update).collect()
+}
+
+pub(crate) fn operators(config: &Config) -> anyhow::Result<OperatorKeys> {
+    Ok(keytrail_files::read_text(&config.operator_keys, MAX_BYTES)?.parse()?)
 }
 
 fn read(path: &Path) -> String {

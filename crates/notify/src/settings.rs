@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use jiff::Timestamp;
+use keytrail_access::operator::OperatorKeys;
 use keytrail_detect::Severity;
 use keytrail_files::{Secret, Span};
 use serde::Deserialize;
@@ -86,6 +88,11 @@ pub(crate) enum Format {
 }
 
 impl Settings {
+    /// For each `block` sink: when its token ends, or why no node would take its orders.
+    pub fn try_block_tokens(&self, keys: &OperatorKeys) -> Vec<Result<Timestamp, String>> {
+        self.block.iter().map(|sink| sink.try_token(keys)).collect()
+    }
+
     /// Makes paths relative to `dir`, the folder of the configuration file.
     pub fn rebase(&mut self, dir: &Path) {
         let webhooks = self.webhook.iter_mut().flat_map(|sink| [&mut sink.url, &mut sink.secret]);

@@ -1,6 +1,7 @@
 //! What every request shares.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
@@ -38,6 +39,10 @@ pub(crate) struct App {
     pub(crate) metrics: Metrics,
     /// Decisions under way. They outlive their connections, and a shutdown waits for them.
     pub(crate) tasks: TaskTracker,
+    /// One past the newest event whose reply gave up waiting for Kafka.
+    pub(crate) overdue: AtomicU64,
+    /// Records of controls that the keyring in use did not vouch for.
+    pub(crate) ignored_controls: AtomicU64,
     id_prefix: u32,
 }
 
@@ -79,6 +84,8 @@ impl App {
             lanes,
             metrics: Metrics::new(),
             tasks: TaskTracker::new(),
+            overdue: AtomicU64::new(0),
+            ignored_controls: AtomicU64::new(0),
             id_prefix: fastrand::u32(..),
         }
     }

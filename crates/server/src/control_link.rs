@@ -1,5 +1,6 @@
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -16,11 +17,16 @@ impl ControlLink {
     /// Applies a record from the carrier. Gives the control's id if the record is genuine.
     pub fn receive(&self, record: &[u8]) -> Option<String> {
         let Self(app) = self;
-        let (tag, json) = str::from_utf8(record).ok()?.strip_prefix("1 ")?.split_once(' ')?;
-        if !app.keys.load().ring.is_signed_control(json.as_bytes(), &hex::decode(tag).ok()?) {
+        let Some(control) = self.open(record) else {
+            let ignored = app.ignored_controls.fetch_add(1, Ordering::Relaxed) + 1;
+            if ignored.is_power_of_two() {
+                tracing::warn!(
+                    ignored,
+                    "a control is forged, or under a key that this node lacks or has disabled"
+                );
+            }
             return None;
-        }
-        let control: Control = serde_json::from_str(json).ok()?;
+        };
         let (id, durable) = (control.id.clone(), app.journal.status().durable);
         if app.state.apply(control, |news| app.journal.note(news.clone())) {
             // Catching up must not outrun the journal's queue.
@@ -61,5 +67,11 @@ impl ControlLink {
         if self.0.state.set_synced() {
             self.0.save_state();
         }
+    }
+
+    fn open(&self, record: &[u8]) -> Option<Control> {
+        let (tag, json) = str::from_utf8(record).ok()?.strip_prefix("1 ")?.split_once(' ')?;
+        let is_genuine = self.0.keys.load().ring.is_signed_control(json.as_bytes(), &hex::decode(tag).ok()?);
+        is_genuine.then(|| serde_json::from_str(json).ok())?
     }
 }

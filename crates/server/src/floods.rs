@@ -14,9 +14,12 @@ const MAX_TRACKED_USERS: usize = 100_000;
 const MAX_COUNTED_GROUPS: usize = 4096;
 /// With a count for each cause beside them, these always fit an event.
 const MAX_LISTED_GROUPS: usize = 24;
+/// At their full rate, strangers would write gigabytes a day. So they have it for this long, and then a hundredth.
+const FULL_RATE_SECONDS: u32 = 1800;
 
 pub(crate) struct Floods {
-    strangers: [Mutex<Bucket>; 2],
+    /// By [`Stranger`]: the budget as configured, and a slow one for floods that last.
+    strangers: [Mutex<[Bucket; 2]>; 2],
     /// By [`Allowance`].
     users: [Mutex<HashMap<String, Bucket>>; 3],
     refusals: Mutex<Tally>,
@@ -53,17 +56,24 @@ impl Allowance {
 
 impl Floods {
     pub(crate) fn new() -> Self {
-        let strangers = [Bucket::new(), Bucket::new()].map(Mutex::new);
+        let strangers = [(); 2].map(|()| Mutex::new([Bucket::new(), Bucket::new()]));
         Self { strangers, users: Default::default(), refusals: Mutex::default(), public: Mutex::default() }
     }
 
     /// Whether this refusal may have an event of its own.
     pub(crate) fn admit_stranger(&self, kind: Stranger, limits: &Limits) -> bool {
-        self.strangers[kind as usize].lock().take(
-            limits.stranger_rate.into(),
-            limits.stranger_burst,
-            Instant::now(),
-        )
+        self.admit_stranger_at(kind, limits, Instant::now())
+    }
+
+    fn admit_stranger_at(&self, kind: Stranger, limits: &Limits, now: Instant) -> bool {
+        let (rate, burst) = (limits.stranger_rate, limits.stranger_burst);
+        let [quick, slow] = &mut *self.strangers[kind as usize].lock();
+        quick.take(rate.into(), burst, now)
+            && slow.take(
+                f64::from(rate) / 100.0,
+                rate.saturating_mul(FULL_RATE_SECONDS).saturating_add(burst),
+                now,
+            )
     }
 
     pub(crate) fn admit(&self, allowance: Allowance, who: &str, limits: &Limits) -> bool {
@@ -183,6 +193,17 @@ mod tests {
         let mut taken_at =
             |seconds| (0..100).filter(|_| bucket.take(5.0, 20, start + Duration::from_secs(seconds))).count();
         assert_eq!([taken_at(0), taken_at(1), taken_at(1), taken_at(100)], [20, 5, 0, 20]);
+    }
+
+    #[test]
+    fn a_flood_that_lasts_is_held_to_a_hundredth_of_the_rate() {
+        let (floods, limits, start) = (Floods::new(), Limits::default(), Instant::now());
+        let admitted_in = |second| {
+            let now = start + Duration::from_secs(second);
+            (0..150).filter(|_| floods.admit_stranger_at(Stranger::Anonymous, &limits, now)).count()
+        };
+        let admitted: Vec<_> = (1..2000).map(admitted_in).collect();
+        assert_eq!((admitted[0], admitted[1700], admitted[1990]), (150, 100, 1));
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! What is wrong with this node, in words for an operator.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use jiff::Timestamp;
 use keytrail_access::KeySet;
@@ -14,6 +15,11 @@ pub(crate) fn stops_release(app: &App, live: &Live) -> Option<String> {
 }
 
 pub(crate) fn relay_too_far_behind(app: &App, live: &Live) -> Option<String> {
+    if live.settings.wait_for_ack.is_some()
+        && app.journal.status().relayed < app.overdue.load(Ordering::Relaxed)
+    {
+        return Some("Kafka has not acknowledged an event within wait_for_ack".into());
+    }
     let (limit, backlog) = (live.settings.max_backlog?, app.journal.backlog());
     (backlog > limit)
         .then(|| format!("{backlog} events are not relayed to Kafka, and max_backlog is {limit}"))

@@ -1,6 +1,7 @@
 //! Prometheus metrics. No label holds anything that a caller chose.
 
 use std::fmt::{self, Write};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -118,6 +119,11 @@ fn readings(app: &App) -> Registry {
         "controls_age_seconds",
         "Time since controls were last known to be current",
         app.state.synced().map(age).and_then(if_kafka),
+    );
+    gauge(
+        "controls_ignored",
+        "Records of controls that the loaded keyring did not vouch for",
+        if_kafka(app.ignored_controls.load(Ordering::Relaxed) as i64),
     );
     gauge(
         "keyring_generation",

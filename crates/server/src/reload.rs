@@ -3,12 +3,14 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use keytrail_event::{Body, ConfigChanged, ConfigRejected, PolicyChanged, PolicyRejected, clip};
-use keytrail_keys::Keyring;
+use keytrail_event::{Body, ConfigRejected, PolicyRejected, clip};
+use keytrail_keys::{Keyring, Root};
 
 use crate::app::{App, Keys, Live};
+use crate::rules;
 use crate::settings::{Settings, load_policy};
 
 const RETRY_KEYRING_AFTER: Duration = Duration::from_secs(10);
@@ -69,9 +71,11 @@ impl Watcher {
             return;
         }
         // The keys in memory may be the last copy.
-        let rescue = |why: String| match live.settings.keys.rescue(&in_use.ring) {
+        let rescue = |why: String| match live.settings.keys.rescue(&in_use.ring, app.journal.dir()) {
             Ok(path) => format!("{why}. The keyring in use was saved as {}", path.display()),
-            Err(_) => why,
+            Err(error) => {
+                format!("{why}. The keyring in use could not be saved ({error}), so keep this node running")
+            }
         };
         report(app, "keyring", result.map_err(|why| if may_pass { why } else { rescue(why) }));
     }
@@ -102,8 +106,9 @@ fn stamps(settings: &Settings) -> [Stamp; 3] {
     let stamp =
         |path: &Path| path.metadata().ok().map(|it| (it.ino(), it.ctime(), it.ctime_nsec(), it.len()));
     let certificate = settings.tls.iter().flat_map(|tls| [stamp(&tls.cert), stamp(&tls.key)]);
+    let root = if let Root::File(path) = &settings.keys.root { stamp(path) } else { None };
     [
-        vec![stamp(&settings.keys.keyring)],
+        vec![stamp(&settings.keys.keyring), root],
         settings.policy.iter().map(|path| stamp(path)).collect(),
         certificate.collect(),
     ]
@@ -125,6 +130,10 @@ fn switch_keyring(app: &App, ring: Keyring) -> Result<(), String> {
     ring.checkpoint_signer().into_iter().for_each(|signer| app.journal.set_signer(Arc::new(signer)));
     let keys = Keys::new(ring);
     keys.install_in(&app.live.load().trust);
+    if keys.ring.generation() != app.keys.load().ring.generation() {
+        // The controls are all read again.
+        app.ignored_controls.store(0, Ordering::Relaxed);
+    }
     app.keys.store(Arc::new(keys));
     app.save_state();
     Ok(())
@@ -146,20 +155,14 @@ fn reload_policy(app: &App, live: &Live) {
     app.metrics.reloaded("policy", loaded.is_ok());
     match loaded {
         Ok(policy) => {
-            note_policy(app, policy.digest().to_owned(), previous);
+            rules::record_changes(app, &live.settings, policy.digest().to_owned());
             live.policy.store(Some(Arc::new(policy)));
+            app.save_state();
         }
         Err(detail) => {
             tracing::error!(detail, "the changed policy is broken; the earlier one stays in force");
             app.journal.note(PolicyRejected { policy: previous, detail: clip(detail, 1024) });
         }
-    }
-}
-
-fn note_policy(app: &App, policy: String, previous: String) {
-    if policy != previous {
-        tracing::info!(policy, "another policy is in force");
-        app.journal.note(PolicyChanged { policy, previous });
     }
 }
 
@@ -177,17 +180,12 @@ fn switch_settings(app: &Arc<App>, settings: Settings) -> Result<(), String> {
     if let (Some(in_use), Some(tls)) = (&app.certificate, &new.settings.tls) {
         in_use.reload(tls).map_err(|error| error.to_string())?;
     }
-    if new.settings.digest != old.settings.digest {
-        app.journal.note(ConfigChanged {
-            config: new.settings.digest.clone(),
-            previous: old.settings.digest.clone(),
-        });
-    }
-    note_policy(app, new.policy_digest(), old.policy_digest());
+    rules::record_changes(app, &new.settings, new.policy_digest());
     app.keys.load().install_in(&new.trust);
     let new = Arc::new(new);
     app.live.store(Arc::clone(&new));
     app.key_sets.follow(app, &new.trust);
+    app.save_state();
     tracing::info!(config = new.settings.digest, "the configuration was read again");
     Ok(())
 }

@@ -19,7 +19,7 @@ use crate::control_link::ControlLink;
 use crate::reload::{self, Watcher};
 use crate::settings::Settings;
 use crate::state::NodeState;
-use crate::{admin, api};
+use crate::{admin, api, rules};
 
 const MAX_ADMIN_CONNECTIONS: u32 = 256;
 const POLL_FILES_EVERY: Duration = Duration::from_millis(100);
@@ -154,6 +154,14 @@ fn record_start(app: &App) -> Result<(), String> {
             lost.join(", ")
         ));
     }
+    let revived = app.state.keys_revived_by(&keys.ring);
+    if !revived.is_empty() && !live.settings.accept_lost_keys {
+        return Err(format!(
+            "the keyring accepts the keys {}, which this node has seen disabled, so it is an old copy. Restore the \
+             newest, or run `keytrail keys disable` for each; to take them back, start once with --accept-lost-keys",
+            revived.join(", ")
+        ));
+    }
     let started = Started {
         version: env!("CARGO_PKG_VERSION").into(),
         config: Some(live.settings.digest.clone()),
@@ -162,10 +170,12 @@ fn record_start(app: &App) -> Result<(), String> {
         key_created: Some(key.created),
     };
     drop(app.journal.commit_blocking(Body::from(started)).map_err(|error| error.to_string())?);
-    let is_other_lineage = !lost.is_empty() || loaded < seen;
+    rules::record_changes(app, &live.settings, live.policy_digest());
+    let is_other_lineage = !lost.is_empty() || !revived.is_empty() || loaded < seen;
     if is_other_lineage {
         let detail = format!(
-            "the keyring at generation {loaded} is not the one last used, at {seen}; lost keys: {lost:?}"
+            "the keyring at generation {loaded} is not the one last used, at {seen}; lost keys: {lost:?}; \
+             keys that are accepted again: {revived:?}"
         );
         tracing::error!("{detail}");
         app.journal.note(ConfigRejected { file: "keyring".into(), detail: clip(detail, 1024) });

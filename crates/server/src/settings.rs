@@ -1,6 +1,6 @@
 //! Everything that the service is told, with paths already resolved.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -38,10 +38,12 @@ pub struct Settings {
     pub max_backlog: Option<u64>,
     /// Whether there is a relay, and controls come from other nodes too.
     pub has_kafka: bool,
-    /// Start even if the keyring lacks keys that this node has had.
+    /// Start even if the keyring lacks keys that this node has had, or accepts keys that it has seen disabled.
     pub accept_lost_keys: bool,
     /// Names these settings in events.
     pub digest: String,
+    /// What the digest covers, each value as `key: value`.
+    pub values: BTreeSet<String>,
 }
 
 /// The `[key_sets]` section.
@@ -114,6 +116,7 @@ impl Settings {
             has_kafka: false,
             accept_lost_keys: false,
             digest: String::new(),
+            values: BTreeSet::new(),
         }
     }
 
@@ -129,6 +132,8 @@ impl Settings {
         let mut vocabulary = Vocabulary::default();
         vocabulary.claims = Some(self.access.idps.iter().flat_map(|idp| idp.claims.clone()).collect());
         vocabulary.networks = Some(self.networks.keys().cloned().collect());
+        vocabulary.idps = Some(self.access.idps.iter().map(|idp| idp.issuer.clone()).collect());
+        vocabulary.apps = self.access.google.issuers.values().cloned().collect();
         vocabulary
     }
 

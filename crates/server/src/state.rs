@@ -3,17 +3,19 @@
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use jiff::Timestamp;
 use keytrail_access::Controls;
 use keytrail_event::{Body, Control, Envelope, Event, KeysChanged};
 use keytrail_files::{ReadError, Visibility};
-use keytrail_journal::Journal;
-use keytrail_keys::{Keyring, Purpose};
+use keytrail_journal::{Journal, Position};
+use keytrail_keys::{KeyInfo, Keyring, Purpose, State};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
+
+use crate::rules::Rules;
 
 const FILE: &str = "state.json";
 const VERSION: u32 = 1;
@@ -34,6 +36,12 @@ struct Marks {
     keyring_generation: u64,
     /// Every wrapping key that this node has had. A keyring without one of them would lose documents.
     wrapping_keys: BTreeSet<String>,
+    /// The keys that it last knew as disabled or destroyed. An old backup would bring them back.
+    #[serde(default)]
+    barred_keys: BTreeSet<String>,
+    /// What it last ran with, so that a change while it was down is recorded like any other.
+    #[serde(default)]
+    rules: Option<Rules>,
     /// When this node last had every control that Kafka held.
     controls_synced: Option<Timestamp>,
 }
@@ -51,7 +59,7 @@ struct Snapshot {
 
 impl NodeState {
     pub(crate) fn load(journal: &Journal) -> io::Result<Self> {
-        let Snapshot { log, next, mut marks, controls: saved, .. } = read_snapshot(journal)?;
+        let Snapshot { log, next, mut marks, controls: saved, .. } = read_snapshot(journal.dir())?;
         let (mut controls, now) = (Controls::default(), Timestamp::now());
         saved.into_iter().for_each(|control| controls.apply(control, now));
 
@@ -95,7 +103,7 @@ impl NodeState {
             marks: self.marks.lock().clone(),
             controls,
         };
-        keytrail_files::replace(&path(journal), &serde_json::to_vec(&snapshot)?, Visibility::Group)
+        keytrail_files::replace(&journal.dir().join(FILE), &serde_json::to_vec(&snapshot)?, Visibility::Group)
     }
 
     pub(crate) fn controls(&self) -> RwLockReadGuard<'_, Controls> {
@@ -140,10 +148,27 @@ impl NodeState {
         self.marks.lock().wrapping_keys.difference(&wrapping_keys(ring)).cloned().collect()
     }
 
+    /// The keys that this node has seen disabled, and that `ring` accepts with no word of having enabled them.
+    pub(crate) fn keys_revived_by(&self, ring: &Keyring) -> Vec<String> {
+        let marks = self.marks.lock();
+        let is_enabled = |id: &String| {
+            let mut news = ring.history().iter().skip(marks.keyring_generation as usize);
+            news.any(|change| change.action == "enabled" && change.key_id.as_ref() == Some(id))
+        };
+        let accepted = ring.keys().filter(|key| !is_barred(key)).map(|key| key.id);
+        accepted.filter(|id| marks.barred_keys.contains(id) && !is_enabled(id)).collect()
+    }
+
+    /// Returns the ones before.
+    pub(crate) fn replace_rules(&self, rules: Rules) -> Option<Rules> {
+        self.marks.lock().rules.replace(rules)
+    }
+
     /// Takes `ring` as the keyring to hold later ones to. If it is of another lineage, all its history is news.
     pub(crate) fn adopt(&self, ring: &Keyring, is_other_lineage: bool) {
         let mut marks = self.marks.lock();
         marks.wrapping_keys = wrapping_keys(ring);
+        marks.barred_keys = ring.keys().filter(is_barred).map(|key| key.id).collect();
         marks.keyring_generation = if is_other_lineage { 0 } else { marks.keyring_generation };
     }
 }
@@ -153,6 +178,11 @@ impl Marks {
         self.keyring_generation = change.generation;
         self.wrapping_keys
             .extend(change.key_id.clone().filter(|_| change.purpose.as_deref() == Some("wrapping")));
+        match (&*change.action, &change.key_id) {
+            ("disabled", Some(id)) => drop(self.barred_keys.insert(id.clone())),
+            ("enabled", Some(id)) => drop(self.barred_keys.remove(id)),
+            _ => {}
+        }
     }
 }
 
@@ -160,12 +190,17 @@ fn wrapping_keys(ring: &Keyring) -> BTreeSet<String> {
     ring.keys().filter(|key| key.purpose == Purpose::Wrapping).map(|key| key.id).collect()
 }
 
-fn path(journal: &Journal) -> PathBuf {
-    journal.dir().join(FILE)
+fn is_barred(key: &KeyInfo) -> bool {
+    matches!(key.state, State::Disabled | State::Destroyed)
 }
 
-fn read_snapshot(journal: &Journal) -> io::Result<Snapshot> {
-    let path = path(journal);
+/// How far the log in `journal_dir` had come at the node's last snapshot.
+pub fn snapshot_position(journal_dir: &Path) -> io::Result<Position> {
+    read_snapshot(journal_dir).map(|Snapshot { log, next, .. }| Position { log, next })
+}
+
+fn read_snapshot(journal_dir: &Path) -> io::Result<Snapshot> {
+    let path = journal_dir.join(FILE);
     let text = match keytrail_files::read_text(&path, MAX_SNAPSHOT_BYTES) {
         Err(ReadError::Io { error, .. }) if error.kind() == ErrorKind::NotFound => {
             return Ok(Snapshot::default());

@@ -79,6 +79,17 @@ impl Topic {
         producer.flush(TIMEOUT).unwrap();
     }
 
+    /// Adds many records, compressed as a node's are.
+    pub fn append_all<'a>(&self, key: &str, values: impl IntoIterator<Item = &'a [u8]>) {
+        let mut config = self.config.clone();
+        config.set("enable.idempotence", "true").set("compression.type", "zstd");
+        let producer: BaseProducer = config.create().unwrap();
+        for value in values {
+            producer.send(BaseRecord::to(&self.name).key(key).payload(value)).unwrap();
+        }
+        producer.flush(6 * TIMEOUT).unwrap();
+    }
+
     /// Adds records so often that no fetch comes back empty.
     pub fn trickle(&self, value: &[u8], goes_on: impl Fn() -> bool) {
         let producer: BaseProducer = self.config.create().unwrap();

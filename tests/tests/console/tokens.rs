@@ -32,6 +32,7 @@ fn revocation(rig: &Rig) {
         until: None,
         operator: "nobody".into(),
         reason: String::new(),
+        token_ids: Vec::new(),
     };
     let mut foreign = SignedLog::new("foreign", TRUSTED + 1, Timestamp::now());
     let mut unsigned = SignedLog::new("unsigned", TRUSTED, Timestamp::now());

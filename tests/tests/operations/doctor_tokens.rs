@@ -85,3 +85,22 @@ fn what_is_no_token_file_is_not_repeated() {
         .says("FAIL token", "malformed")
         .keeps_secret(root.trim());
 }
+
+#[test]
+fn a_containment_token_that_could_block_nobody_is_found_beforehand() {
+    let node = Node::prepare(Setup::default());
+    let token =
+        node.run(&["token", "mint", "--role", "responder", "--subject", "containment", "--for", "3d"]).ok();
+    let narrowed =
+        Output::of(node.command(["token", "attenuate", "--longest", "1h"]).env("KEYTRAIL_TOKEN", token)).ok();
+    for (duration, head, words) in
+        [("2h", "FAIL containment", "7200 s"), ("1h", "warn containment", "ends soon")]
+    {
+        node.configure(sections(&format!(
+            "[[auditor.notify.block]]\nadmin = ['http://{}']\ntoken = '{}'\nrules = ['burst']\nduration = '{duration}'",
+            node.admin_port,
+            narrowed.trim()
+        )));
+        doctor(&node, "--offline").says(head, words).keeps_secret(narrowed.trim());
+    }
+}

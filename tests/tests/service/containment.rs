@@ -87,6 +87,8 @@ fn write_access_to_kafka_can_neither_forge_a_control_nor_replay_an_old_one() {
     }
     as_operator(&first, &token, "block --user kim@example.com").ok();
     await_blocked(&second, "kim@example.com");
+    assert!(as_operator(&second, &token, "controls").stderr.contains("ignored"));
+    assert!(second.metric("keytrail_controls_ignored") >= 4.0);
     let mut newcomer = first.replica(Setup { sections: &section, ..Setup::default() });
     newcomer.launch();
     await_ready(&newcomer);

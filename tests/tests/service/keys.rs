@@ -136,6 +136,47 @@ fn a_running_service_keeps_its_keys_when_the_file_is_rolled_back_or_ruined() {
 }
 
 #[test]
+fn the_keyring_in_use_is_saved_even_if_its_folder_is_gone() {
+    let mut node = plain();
+    let blob = node.wrap(ANN, FILE).field("wrapped_key");
+    let root = fs::read(node.path("keys/root.key")).unwrap();
+    fs::remove_file(node.path("keys/root.key")).unwrap();
+    assert!(node.await_event("config.rejected")["detail"].to_string().contains("root.key"));
+    fs::remove_dir_all(node.path("keys")).unwrap();
+    let is_rescue =
+        |entry: &fs::DirEntry| entry.path().to_string_lossy().contains("journal/keyring.rescued-");
+    let rescued =
+        eventually("the rescue", || fs::read_dir(node.path("journal")).unwrap().flatten().find(is_rescue));
+    node.stop();
+
+    // On a host with no configuration.
+    fs::write(node.path("safe.key"), root).unwrap();
+    let drill = format!("keys check-backup {} --root safe.key --config none", rescued.path().display());
+    assert!(run(&node, &format!("{drill} --wrapped-key {blob}")).ok().contains(FILE));
+}
+
+#[test]
+fn an_old_backup_does_not_quietly_bring_back_a_key_that_was_disabled() {
+    let mut node = plain();
+    let (stolen, token) = (active(&node, "operator"), mint(&node, "admin", BOB));
+    let advice = run(&node, "keys rotate --now --purpose operator").stderr;
+    assert!(advice.contains(&format!("keytrail keys disable {stolen}")), "{advice}");
+    run(&node, "keys backup old.json").ok();
+    run(&node, &format!("keys disable {stolen}")).ok();
+    node.stop();
+
+    fs::copy(node.path("old.json"), node.path("keys/keyring.json")).unwrap();
+    run(&node, "serve").fails_with(&format!("accepts the keys {stolen}"));
+    run(&node, &format!("keys disable {stolen}")).ok();
+    node.launch();
+    as_operator(&node, &token, "controls").fails_with("signing key is disabled");
+    node.stop();
+    run(&node, &format!("keys enable {stolen}")).ok();
+    node.launch();
+    as_operator(&node, &token, "controls").ok();
+}
+
+#[test]
 fn a_backup_is_checked_by_opening_blobs_and_restores_a_lost_keyring() {
     let mut node = plain();
     run(&node, "keys backup old.json").ok();
@@ -252,4 +293,10 @@ fn signing_keys_are_replaced_and_what_they_signed_still_counts_until_they_are_di
         run(&node, "log verify --key others.pub journal").fails_with("another key");
     }
     assert_eq!(keys.lines().count(), 3);
+
+    // A disabled key that is taken out by hand stays out.
+    let (stolen, rest) = keys.split_once('\n').unwrap();
+    fs::write(node.path("log.pub"), rest).unwrap();
+    run(&node, "keys rotate").ok();
+    assert!(!run(&node, "log key").ok().contains(stolen));
 }

@@ -67,7 +67,25 @@ fn a_blocked_resource_and_a_lockdown_stop_administrators_too() {
     node.refused(&node.unwrap(ANN, FILE, &blob), 403, "lockdown");
     as_operator(&node, &admin, "lockdown --lift").ok();
     node.unwrap(ANN, FILE, &blob).field("key");
-    as_operator(&node, &admin, "block --user ann").fails_with("must be an email address");
+}
+
+#[test]
+fn an_order_that_would_only_look_like_one_says_so() {
+    let node = plain();
+    let token = mint(&node, "responder", RESPONDER);
+    for target in
+        ["ann", "<ann@example.com>", "a@example.com,b@example.com", "*@example.com", "mailto:a@example.com"]
+    {
+        as_operator(&node, &token, &format!("block --user {target}")).fails_with("must be an email address");
+    }
+    as_operator(&node, &token, &format!("block --user {ANN}")).ok();
+    assert!(as_operator(&node, &token, "controls").ok().contains("no end"));
+    let said = |args: &str| as_operator(&node, &token, args).stderr;
+    assert!(said("unblock --user anne@example.com").contains("lifted nothing"));
+    assert!(said(&format!("unblock --user {ANN}")).starts_with("Done"));
+    assert!(said("token attenuate --for 2d").contains("mint a longer one"));
+    assert!(said("token attenuate --only approve").contains("may not approve"));
+    assert!(!said("token attenuate --for 1h --only block").contains("warning"));
 }
 
 #[test]
@@ -159,6 +177,14 @@ fn an_export_needs_two_other_people_and_their_window() {
     assert_eq!(try_export().status, 403);
 
     approve(RESPONDER, ADMIN);
+    let stolen = run(&node, "token mint --role admin --subject kim@example.com");
+    let narrowed = as_operator(&node, &stolen.stdout, "token attenuate --for 1h").ok();
+    as_operator(&node, &narrowed, &format!("approve --user {ADMIN}")).ok();
+    assert_eq!(try_export().status, 200);
+    let id = stolen.stderr.trim().trim_end_matches('.').rsplit(' ').next().unwrap();
+    as_operator(&node, &mint(&node, "admin", BOB), &format!("token revoke {id}")).ok();
+    assert_eq!(try_export().status, 403);
+
     approve(BOB, &format!("{ADMIN} --for 1s"));
     node.refused(&await_status(403, try_export), 403, "approval_required");
     node.unwrap(ANN, FILE, &blob).field("key");

@@ -82,3 +82,30 @@ fn sigterm_answers_what_is_under_way_and_signs_the_end() {
         "{kinds:?}"
     );
 }
+
+#[test]
+fn a_change_while_the_node_was_down_is_recorded_with_its_values() {
+    let mut node = plain();
+    node.restart();
+    node.stop();
+    fs::write(node.path("policy.datalog"), "allow if true;").unwrap();
+    let jwks = format!("{}/keys", node.origin());
+    let idp = &format!("admins = ['{BOB}']\njwks = '{jwks}?secret=swordfish'");
+    node.configure(Setup { top: "policy = 'policy.datalog'", idp, ..Setup::default() });
+    node.launch();
+    assert_eq!(node.await_event("policy.changed")["previous"], "none");
+    let changes = node.events_of("config.changed");
+    let values = |list: &str| {
+        changes[0][list]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|it| it.as_str().unwrap().split(" (of ").next())
+            .collect::<Option<Vec<_>>>()
+    };
+    assert_eq!(
+        values("added").unwrap(),
+        [&*format!("idp.admins: {BOB}"), &format!("idp.jwks: {jwks}"), "policy: policy.datalog"]
+    );
+    assert_eq!((values("removed").unwrap(), changes.len()), (vec![&*format!("idp.admins: {ADMIN}")], 1));
+}

@@ -87,7 +87,7 @@ pub(crate) struct OrderArgs {
 pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     use ControlAction::*;
     let pick = |target: Target, for_user, for_resource| match target.user {
-        Some(user) => anyhow::Ok((for_user, user)),
+        Some(user) => anyhow::Ok((for_user, address(user)?)),
         None => Ok((for_resource, resource_name(target.resource.unwrap_or_default())?)),
     };
     let ((action, target), lasts, order) = match command {
@@ -96,8 +96,8 @@ pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
         Command::Lockdown { lift, lasts, order } => {
             ((if lift { LiftLockdown } else { Lockdown }, String::new()), lasts, order)
         }
-        Command::Approve { user, close: true, order, .. } => ((CloseExport, user), None, order),
-        Command::Approve { user, lasts, order, .. } => ((ApproveExport, user), Some(lasts), order),
+        Command::Approve { user, close: true, order, .. } => ((CloseExport, address(user)?), None, order),
+        Command::Approve { user, lasts, order, .. } => ((ApproveExport, address(user)?), Some(lasts), order),
         Command::Controls { json, connection } => return list(&connection, json, config),
     };
     order.give(&action, &target, lasts, config)
@@ -121,9 +121,27 @@ impl OrderArgs {
         } else {
             "Without [kafka], it holds on this node only."
         };
-        tell(format!("In force: {}{until}. {reach}", format!("{action} {target}").trim()));
+        let order = format!("{action} {target}");
+        match answer["lifted"].as_u64() {
+            None => tell(format!("In force: {}{until}. {reach}", order.trim())),
+            Some(0) => tell(format!(
+                "warning: {} lifted nothing here; `keytrail controls` lists what is in force.",
+                order.trim()
+            )),
+            Some(_) => tell(format!("Done: {}. {reach}", order.trim())),
+        }
         Ok(ExitCode::SUCCESS)
     }
+}
+
+/// A name, a list or a pattern would match nobody, and the block would only look like one.
+fn address(given: String) -> anyhow::Result<String> {
+    let is_plain =
+        |part: &str| !["", "*"].contains(&part) && !part.contains(['@', '<', '>', ',', ';', ':', ' ']);
+    let is_address =
+        given.trim().split_once('@').is_some_and(|(name, domain)| is_plain(name) && is_plain(domain));
+    anyhow::ensure!(is_address, "--user must be an email address, and only one, like ann@example.com");
+    Ok(given)
 }
 
 /// A link or a bare id would match no request, and the block would only look like one.
@@ -144,7 +162,7 @@ fn list(connection: &AdminArgs, as_json: bool, config: &ConfigFile) -> anyhow::R
         return Ok(ExitCode::SUCCESS);
     }
     let row = |control: Control| {
-        let until = control.until.map_or_else(|| "lifted".to_owned(), |until| format!("{until:.0}"));
+        let until = control.until.map_or_else(|| "no end".to_owned(), |until| format!("{until:.0}"));
         [
             control.action.to_string(),
             control.target,
@@ -165,6 +183,12 @@ fn list(connection: &AdminArgs, as_json: bool, config: &ConfigFile) -> anyhow::R
             Timestamp::now().duration_since(synced).as_secs()
         )),
         None => tell("This node has never read Kafka's controls, so it may lack some."),
+    }
+    if let Some(ignored @ 1..) = answer["ignored"].as_u64() {
+        tell(format!(
+            "warning: it ignored {ignored} of Kafka's records, as forged or under a control key that it lacks or has \
+             disabled. Check that it has the newest keyring."
+        ));
     }
     Ok(ExitCode::SUCCESS)
 }

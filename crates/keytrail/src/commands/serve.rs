@@ -16,7 +16,7 @@ const STOP_WITHIN: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Start although the keyring lacks keys that this node has had. What they wrapped does not open
+    /// Start with an old keyring. What its missing keys wrapped does not open, and keys disabled since count again
     #[arg(long)]
     accept_lost_keys: bool,
 }

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, anyhow, ensure};
 use jiff::Timestamp;
-use keytrail_access::operator::{self, Action, Narrowing, OperatorKeys, Role};
+use keytrail_access::operator::{self, Action, Narrowing, Role};
 use keytrail_auditor::{Period, Zone};
 use keytrail_event::ControlAction;
 use keytrail_files::Span;
@@ -14,6 +14,7 @@ use zeroize::Zeroizing;
 use super::controls::OrderArgs;
 use crate::admin::read_token;
 use crate::config::ConfigFile;
+use crate::public_keys;
 use crate::terminal::{say, tell};
 
 const LONGEST_LIFE_DAYS: u64 = 366;
@@ -43,7 +44,7 @@ pub(crate) enum Command {
         /// Leave only these actions, such as read,export or block
         #[arg(long, value_name = "ACTIONS", value_delimiter = ',', group = "narrowing")]
         only: Vec<Action>,
-        /// Leave only this period of the trail, in UTC: 2026-11, 2026-Q4, "last month"
+        /// Leave only this period of the trail, in UTC: 2026-11, 2026-Q4, "last month", "2026-10 to 2027-03"
         #[arg(long, value_name = "WHEN", group = "narrowing")]
         period: Option<String>,
         /// Leave only orders that end within this time
@@ -86,8 +87,8 @@ pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
     let token = match command {
         Command::Mint { role, subject, lasts } => {
             ensure!(
-                lasts.0.as_secs() <= LONGEST_LIFE_DAYS * 86_400,
-                "a token lasts {LONGEST_LIFE_DAYS} days at most"
+                (1..=LONGEST_LIFE_DAYS * 86_400).contains(&lasts.0.as_secs()),
+                "a token lasts a second at least, and {LONGEST_LIFE_DAYS} days at most"
             );
             operator::mint(
                 &config.load()?.keys.load()?.expose_operator_seed(),
@@ -104,7 +105,9 @@ pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
                 period.transpose().map_err(|why| anyhow!(why))?.map(|period| period.start..period.end);
             (narrowing.actions, narrowing.longest) = (only, longest.map(|span| span.0));
             narrowing.per_hour = per_hour;
-            operator::attenuate(&token.read()?, &narrowing)?
+            let token = token.read()?;
+            warn_of_widening(&token, &narrowing)?;
+            operator::attenuate(&token, &narrowing)?
         }
         Command::Inspect { token } => return inspect(&token.read()?, config),
         Command::Revoke { id, order } => return order.give(&ControlAction::RevokeToken, &id, None, config),
@@ -116,6 +119,29 @@ pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
     Ok(ExitCode::SUCCESS)
 }
 
+/// What is asked for beyond the token is silently not given.
+fn warn_of_widening(token: &str, narrowing: &Narrowing) -> anyhow::Result<()> {
+    let blocks = operator::blocks(token)?;
+    let stated = |name: &'static str| {
+        let lines = blocks.iter().flat_map(|(_, datalog)| datalog.lines());
+        lines.filter_map(move |line| {
+            Some(line.strip_prefix(name)?.strip_prefix('(')?.strip_suffix(");")?.trim_matches('"'))
+        })
+    };
+    let end = stated("expires").filter_map(|time| time.parse::<Timestamp>().ok()).min();
+    if let Some(end) = end.filter(|&end| narrowing.expires.is_some_and(|asked| asked > end)) {
+        tell(format!(
+            "warning: it ends at {end:.0}, with the token that it is made from; mint a longer one first."
+        ));
+    }
+    if let Some(role) = stated("role").find_map(|role| role.parse::<Role>().ok()) {
+        for action in narrowing.actions.iter().filter(|&&action| !role.allows(action)) {
+            tell(format!("warning: the role {role} may not {action}, so neither may this token."));
+        }
+    }
+    Ok(())
+}
+
 fn inspect(token: &str, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     for (id, datalog) in operator::blocks(token)? {
         say(format!("id {id}"))?;
@@ -125,8 +151,7 @@ fn inspect(token: &str, config: &ConfigFile) -> anyhow::Result<ExitCode> {
         tell(format!("Its signature was not checked, as there is no {}.", config.path.display()));
         return Ok(ExitCode::SUCCESS);
     }
-    let keys: OperatorKeys = keytrail_files::read_text(&config.load()?.operator_keys, 1 << 20)?.parse()?;
-    let operator = keys.identify(token)?;
+    let operator = public_keys::operators(&config.load()?)?.identify(token)?;
     ensure!(Timestamp::now() < operator.expires, operator::TokenError::Expired(operator.expires));
     tell(format!(
         "It is genuine: {}, {}, until {:.0}. `keytrail controls` lists revoked ids.",

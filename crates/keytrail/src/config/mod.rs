@@ -1,5 +1,6 @@
 //! `keytrail.toml`. Each crate defines its own sections; this module reads the file and resolves its paths.
 
+mod decisive;
 pub(crate) mod mistakes;
 mod service;
 
@@ -15,6 +16,7 @@ use keytrail_http::{Outbound, Tls};
 use keytrail_server::{KeySets, Limits};
 use serde::Deserialize;
 
+use self::decisive::Decisive;
 use self::service::Network;
 
 const MAX_CONFIG_BYTES: usize = 1 << 20;
@@ -38,7 +40,7 @@ pub(crate) struct Config {
     #[serde(skip)]
     pub(crate) accept_lost_keys: bool,
     #[serde(skip)]
-    digest: String,
+    decisive: Decisive,
     /// An auditor's host needs none.
     url: Option<KaclsUrl>,
     name: Option<String>,
@@ -102,7 +104,7 @@ impl ConfigFile {
     pub(crate) fn load(&self) -> anyhow::Result<Config> {
         let text = self.read()?;
         let mut config: Config = self.parse_text(&text)?;
-        config.digest = service::digest(&text);
+        config.decisive = Decisive::of(&text);
         config.rebase(self.path.parent().unwrap_or(Path::new("")));
         Ok(config)
     }

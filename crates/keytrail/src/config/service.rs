@@ -73,7 +73,8 @@ impl Config {
         settings.keys.clone_from(&self.keys);
         settings.outbound.clone_from(&self.outbound);
         settings.accept_lost_keys = self.accept_lost_keys;
-        settings.digest.clone_from(&self.digest);
+        settings.digest.clone_from(&self.decisive.digest);
+        settings.values.clone_from(&self.decisive.values);
         (settings.two_person_rule, settings.key_sets, settings.limits) =
             (self.two_person_rule, self.key_sets, self.limits);
         if let Some(kafka) = &self.kafka {
@@ -82,28 +83,4 @@ impl Config {
         }
         Ok(settings)
     }
-}
-
-/// Names the settings that decide who may have a key, whatever their comments and order.
-/// No section that can hold a secret is among them, as a digest could be tried against guesses.
-pub(super) fn digest(text: &str) -> String {
-    const DECISIVE: &[&str] = &[
-        "url",
-        "owner_domains",
-        "cors_origins",
-        "proxies",
-        "policy",
-        "two_person_rule",
-        "google",
-        "idp",
-        "migration",
-        "networks",
-        "key_sets",
-        "limits",
-    ];
-    let table: toml::Table = text.parse().unwrap_or_default();
-    let mut decisive: serde_json::Value =
-        DECISIVE.iter().filter_map(|&key| Some((key, serde_json::to_value(table.get(key)?).ok()?))).collect();
-    decisive.sort_all_objects();
-    hex::encode(&ring::digest::digest(&ring::digest::SHA256, decisive.to_string().as_bytes()).as_ref()[..8])
 }

@@ -1,9 +1,10 @@
 //! Automatic containment: blocks the person whom a chosen finding is about, through a node's admin API.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
-use keytrail_access::operator::{self, Action, Narrowing};
+use keytrail_access::operator::{self, Action, Narrowing, OperatorKeys, Request};
 use keytrail_detect::{Finding, rules};
 use keytrail_files::Secret;
 use reqwest::StatusCode;
@@ -24,6 +25,24 @@ pub(super) struct Block {
     nodes: Vec<Endpoint>,
     /// The findings that were acted on, so that a later revision does not undo a person's unblock.
     done: VecDeque<String>,
+}
+
+impl settings::Block {
+    /// Tries the token on the order that this sink gives, as a node would. Gives the token's end.
+    pub(crate) fn try_token(&self, keys: &OperatorKeys) -> Result<Timestamp, String> {
+        let token = self.token.reveal().map_err(|error| error.to_string())?;
+        let holder = keys.identify(&token).map_err(|error| error.to_string())?;
+        let mut order = Request::from(Action::Block);
+        (order.lasts, order.blocked_this_hour) = (Some(self.lasts()), Some(1));
+        let verdict = holder.may(&order, |_| false, Timestamp::now());
+        verdict
+            .map(|()| holder.expires)
+            .map_err(|why| format!("it cannot block for {} s: {why}", self.lasts().as_secs()))
+    }
+
+    fn lasts(&self) -> Duration {
+        Duration::from_secs(self.duration.map_or(DEFAULT_SECONDS, |span| span.0.as_secs().max(1)))
+    }
 }
 
 impl Block {
@@ -48,16 +67,12 @@ impl Block {
     fn authorize(&mut self) -> Result<(), String> {
         let mut narrowing = Narrowing::default();
         narrowing.actions = vec![Action::Block];
-        narrowing.longest = Some(std::time::Duration::from_secs(self.seconds()));
+        narrowing.longest = Some(self.settings.lasts());
         narrowing.per_hour = Some(self.settings.max_per_hour.unwrap_or(DEFAULT_PER_HOUR));
         let given = self.settings.token.reveal().map_err(|error| format!("`token`: {error}"))?;
         let token = operator::attenuate(&given, &narrowing).map_err(|error| format!("`token`: {error}"))?;
         let token = Secret::Text(token);
         self.nodes.iter_mut().try_for_each(|node| node.authorize("Bearer", &token))
-    }
-
-    fn seconds(&self) -> u64 {
-        self.settings.duration.map_or(DEFAULT_SECONDS, |span| span.0.as_secs().max(1))
     }
 
     fn whom<'a>(&self, finding: &'a Finding) -> Option<&'a str> {
@@ -72,8 +87,10 @@ impl Block {
     /// One node is enough: it passes the control on.
     fn block(&mut self, email: &str, finding: &Finding) -> Result<(), SendError> {
         self.authorize().map_err(SendError::new)?;
-        let (reason, duration) =
-            (format!("finding {} ({})", finding.id, finding.rule), format!("{}s", self.seconds()));
+        let (reason, duration) = (
+            format!("finding {} ({})", finding.id, finding.rule),
+            format!("{}s", self.settings.lasts().as_secs()),
+        );
         let order = json!({"action": "block_user", "target": email, "reason": reason, "duration": duration});
         let mut outcome = Ok(());
         for node in &self.nodes {

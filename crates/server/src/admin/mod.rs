@@ -3,13 +3,14 @@
 mod order;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use hyper::body::Incoming;
 use hyper::header::AUTHORIZATION;
 use hyper::{Method, Request, StatusCode};
 use jiff::Timestamp;
 use keytrail_access::operator::{self, Action, Operator, TokenError};
-use keytrail_event::{AdminCall, Body, Cause, Control, Outcome, clip};
+use keytrail_event::{AdminCall, Body, Cause, Control, ControlAction, Outcome, clip};
 use keytrail_http::Peer;
 use serde_json::json;
 
@@ -21,6 +22,8 @@ use crate::reply::{self, Reply};
 use crate::{health, metrics};
 
 const MAX_BODY_BYTES: usize = 8 * 1024;
+/// The first blocks of a token are its rightful holders'. Any number of later ones can be a thief's.
+const MAX_TOKEN_IDS: usize = 8;
 
 /// Orders take turns from the moment that they are counted until they are in force.
 type Turn<'a> = tokio::sync::MutexGuard<'a, ()>;
@@ -126,6 +129,8 @@ async fn judge<'a>(
     }
     let issued = controls.next_issue(&order.action, &order.target, now);
     let Order { action, target, until, reason, .. } = order;
+    let mut token_ids = if action == ControlAction::ApproveExport { operator.ids } else { Vec::new() };
+    token_ids.truncate(MAX_TOKEN_IDS);
     Ok(Some((
         Control {
             id: event.request_id.clone(),
@@ -135,6 +140,7 @@ async fn judge<'a>(
             until,
             operator: operator.name,
             reason,
+            token_ids,
         },
         turn,
     )))
@@ -171,15 +177,21 @@ fn token_refusal(error: TokenError) -> Refused {
 
 fn list(app: &App, is_shared: bool) -> Reply {
     let controls: Vec<_> = app.state.controls().in_force(Timestamp::now()).cloned().collect();
-    let body = json!({"controls": controls, "shared": is_shared, "synced": app.state.synced()});
+    let ignored = app.ignored_controls.load(Ordering::Relaxed);
+    let body =
+        json!({"controls": controls, "shared": is_shared, "synced": app.state.synced(), "ignored": ignored});
     reply::json(StatusCode::OK, body.to_string())
 }
 
 async fn enforce(app: &App, control: Control, is_shared: bool) -> Reply {
+    let lifted = app.state.controls().ended_by(&control, Timestamp::now());
     // In force first, as a block must not wait for a disk. The call's own event is already there.
     app.state.apply(control.clone(), |_| {});
     match app.commit(Body::from(control.clone())).await {
-        Ok(_) => reply::json(StatusCode::OK, json!({"control": control, "shared": is_shared}).to_string()),
+        Ok(_) => reply::json(
+            StatusCode::OK,
+            json!({"control": control, "shared": is_shared, "lifted": lifted}).to_string(),
+        ),
         Err(_) => {
             app.journal.note(control);
             reply::error(

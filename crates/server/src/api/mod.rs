@@ -14,7 +14,7 @@ use hyper::body::Incoming;
 use hyper::header::{self, HeaderValue};
 use hyper::{Method, Request, StatusCode};
 use keytrail_event::Operation;
-use keytrail_http::Peer;
+use keytrail_http::{MAX_HEADER_BYTES, Peer};
 use serde_json::json;
 
 pub(crate) use self::client::Client;
@@ -42,10 +42,15 @@ pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>, peer: Peer
     };
     let client = Client::of(peer.ip, request.headers(), &live.settings.proxies);
     let is_protected = peer.tls || peer.ip.is_loopback() || client.is_proxied;
+    let header_bytes: usize =
+        request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
 
     let mut reply = match (request.method(), route) {
         _ if !is_protected => {
             reply::error(StatusCode::FORBIDDEN, "plain HTTP is taken from the declared proxies only")
+        }
+        _ if header_bytes > MAX_HEADER_BYTES => {
+            reply::error(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "the headers are larger than 32 KiB")
         }
         (&Method::OPTIONS, _) => preflight(),
         (_, None) => reply::error(StatusCode::NOT_FOUND, "there is no such method; `status` lists them"),

@@ -1,5 +1,7 @@
 //! No reply without its record.
 
+use std::sync::atomic::Ordering;
+
 use bytes::Bytes;
 use hyper::StatusCode;
 use keytrail_access::Refusal;
@@ -30,6 +32,7 @@ pub(super) async fn release(case: Case<'_>, values: Vec<(&'static str, Held)>) -
                     None,
                 );
             }
+            app.overdue.fetch_max(receipt.seq() + 1, Ordering::Relaxed);
             Cause::RelayBehind
         }
         Err(None) => Cause::JournalUnavailable,

@@ -7,7 +7,7 @@ use keytrail_console::Console;
 
 use super::shared;
 use crate::config::ConfigFile;
-use crate::process;
+use crate::{process, public_keys};
 
 pub(super) fn run(config: &ConfigFile) -> anyhow::Result<ExitCode> {
     process::start_logging(tracing::Level::INFO);
@@ -18,6 +18,11 @@ pub(super) fn run(config: &ConfigFile) -> anyhow::Result<ExitCode> {
     };
     let config = config.load()?;
     let auditor = config.open_auditor()?;
+    // Detection matters more than containment, so a bad token does not stop the start.
+    let tokens = public_keys::operators(&config).map(|keys| config.auditor.notify.try_block_tokens(&keys));
+    for why in tokens.into_iter().flatten().filter_map(Result::err) {
+        tracing::error!(why, "automatic containment will block nobody with this token");
+    }
     let running = Arc::new(auditor.start()?);
     let console = Console::start(auditor, Arc::clone(&running), &config.auditor, config.console_options())?;
     tracing::info!(source = shared::source(&config), console = console.url(), "the auditor is running");

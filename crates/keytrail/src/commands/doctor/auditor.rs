@@ -3,6 +3,7 @@
 use std::net::TcpStream;
 use std::time::Duration;
 
+use jiff::{SignedDuration, Timestamp};
 use keytrail_auditor::Settings;
 use url::Url;
 
@@ -10,9 +11,11 @@ use super::network::Network;
 use super::report::Report;
 use super::{certificate, keys, storage};
 use crate::config::Config;
+use crate::public_keys;
 
 const CONNECT_FOR: Duration = Duration::from_secs(5);
 const POSTGRES_PORT: u16 = 5432;
+const RENEW_TOKEN_WITHIN: SignedDuration = SignedDuration::from_hours(14 * 24);
 
 /// On a node, only what the file sets for an auditor is checked.
 pub(super) fn check(report: &mut Report, config: &Config, network: &Network, min_free_mib: u64) {
@@ -32,6 +35,23 @@ pub(super) fn check(report: &mut Report, config: &Config, network: &Network, min
         report.fail("auditor", found, "Add [auditor.tls], or name the proxy that ends TLS in its `proxies`");
     }
     check_database(report, settings, network);
+    check_containment(report, config);
+}
+
+fn check_containment(report: &mut Report, config: &Config) {
+    const CHECK: &str = "containment";
+    const MEND: &str = "Mint a responder's token whose --longest covers the sink's `duration`";
+    // A file that cannot be read is the finding of `public keys`.
+    let Ok(keys) = public_keys::operators(config) else { return };
+    for token in config.auditor.notify.try_block_tokens(&keys) {
+        match token {
+            Err(why) => report.fail(CHECK, format!("its token is of no use: {why}"), MEND),
+            Ok(end) if end.duration_since(Timestamp::now()) < RENEW_TOKEN_WITHIN => {
+                report.warn(CHECK, format!("its token ends soon, at {end:.0}"), MEND);
+            }
+            Ok(end) => report.ok(CHECK, format!("its token can block people until {end:.0}")),
+        }
+    }
 }
 
 fn check_database(report: &mut Report, settings: &Settings, network: &Network) {

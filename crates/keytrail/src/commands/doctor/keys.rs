@@ -44,7 +44,7 @@ pub(super) fn check_public_keys(report: &mut Report, config: &Config, ring: Opti
     let level = if ring.is_some() { Level::Warn } else { Level::Fail };
     let copy = "Copy it from the folder in which the keys were last changed";
     let lacks_one = |listed: &[Verifier]| {
-        ring.is_some_and(|ring| ring.checkpoint_verifiers().iter().any(|key| !listed.contains(key)))
+        ring.is_some_and(|ring| ring.accepted_checkpoint_verifiers().iter().any(|key| !listed.contains(key)))
     };
     match parse(logs, Verifier::parse_list) {
         Ok(listed) if lacks_one(&listed) => {

@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use keytrail_files::printable;
 use keytrail_keys::{BlobError, Keyring, Purpose, State};
 
-use crate::config::Config;
+use crate::config::{Config, ConfigFile};
 use crate::terminal::{say, tell};
 
 #[derive(clap::Args)]
@@ -38,17 +38,21 @@ pub(super) fn write(args: &Args, config: &Config) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-pub(super) fn check(args: CheckArgs, config: &Config) -> anyhow::Result<ExitCode> {
-    let mut settings = config.keys.clone();
+pub(super) fn check(args: CheckArgs, file: &ConfigFile) -> anyhow::Result<ExitCode> {
+    // A recovery host has no configuration yet.
+    let stands_alone = args.root.is_some() && args.wrapped_key.is_some() && !file.path.exists();
+    let (in_use, dir) =
+        if stands_alone { Default::default() } else { file.load().map(|it| (it.keys, it.dir))? };
+    let mut settings = in_use.clone();
     settings.keyring = args.file;
     if let Some(root) = &args.root {
-        settings.root = super::root::parse(root, config)?;
+        settings.root = super::root::parse(root, &dir)?;
     }
     let backup = settings.load()?;
     match args.wrapped_key {
         Some(blob) => open_real(&backup, &blob)?,
         None => compare(
-            &config.keys.load().context("without the keyring in use, the check needs a --wrapped-key")?,
+            &in_use.load().context("without the keyring in use, the check needs a --wrapped-key")?,
             &backup,
         )?,
     }

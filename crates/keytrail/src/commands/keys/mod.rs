@@ -65,13 +65,12 @@ pub(crate) struct Of {
     purpose: Purpose,
 }
 
-pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitCode> {
-    let config = config.load()?;
+pub(crate) fn run(command: Command, file: &ConfigFile) -> anyhow::Result<ExitCode> {
     let change = match command {
-        Command::List { json } => return list(&config.keys.load()?, json),
-        Command::ChangeRoot(args) => return root::run(args, &config),
-        Command::Backup(args) => return backup::write(&args, &config),
-        Command::CheckBackup(args) => return backup::check(args, &config),
+        Command::List { json } => return list(&file.load()?.keys.load()?, json),
+        Command::ChangeRoot(args) => return root::run(args, &file.load()?),
+        Command::Backup(args) => return backup::write(&args, &file.load()?),
+        Command::CheckBackup(args) => return backup::check(args, file),
         Command::Rotate { now: true, of } => Change::RotateNow(of.purpose),
         Command::Rotate { of, .. } => Change::Stage(of.purpose),
         Command::Activate { of } => Change::Activate(of.purpose),
@@ -85,6 +84,7 @@ pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
             Change::Destroy(id)
         }
     };
+    let config = file.load()?;
     let ring = config.keys.change(&change, &operator())?;
     let changed =
         ring.history().last().and_then(|last| ring.keys().find(|key| Some(&key.id) == last.key_id.as_ref()));
@@ -94,11 +94,26 @@ pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
             State::Staged => tell(format!(
                 "Back up the keyring and copy it to every node; then run `keytrail keys activate --purpose {purpose}`."
             )),
-            State::Destroyed => tell("Copy the keyring to every node. Older backups still hold the key."),
+            State::Destroyed => {
+                tell("Copy the keyring to every node. Older backups still hold the key.");
+                name_rescued(&config);
+            }
             _ => tell("Back up the keyring, and copy it to any other nodes."),
+        }
+        if state == State::Active && purpose != Purpose::Wrapping {
+            let retired = ring.keys().filter(|key| (key.purpose, key.state) == (purpose, State::Retired));
+            for KeyInfo { id, .. } in retired {
+                tell(format!("{id} is still accepted. If it was stolen, run `keytrail keys disable {id}`."));
+            }
         }
     }
     announce(&ring, &config)
+}
+
+fn name_rescued(config: &Config) {
+    for path in config.keys.rescued(&config.journal.dir) {
+        tell(format!("warning: {} is an earlier copy of the keyring; remove it too.", path.display()));
+    }
 }
 
 /// Updates the public keys, and waits until a service on this host has the keyring.

@@ -1,12 +1,13 @@
 //! `keytrail keys change-root`.
 
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, anyhow};
 use keytrail_keys::Root;
 use serde::Deserialize;
 
-use super::{announce, operator};
+use super::{announce, name_rescued, operator};
 use crate::config::{Config, mistakes};
 use crate::terminal::tell;
 
@@ -35,9 +36,10 @@ pub(super) fn run(args: Args, config: &Config) -> anyhow::Result<ExitCode> {
             "Only the new root key opens the keyring now. Back the keyring up, and copy it to any other nodes.",
         );
         tell("Earlier backups still need the old root key.");
+        name_rescued(config);
         return announce(&ring, config);
     };
-    let root = parse(&written, config)?;
+    let root = parse(&written, &config.dir)?;
     // Before anything is made, so that a mistake leaves no stray key.
     config.keys.load()?;
     match &root {
@@ -59,13 +61,13 @@ pub(super) fn run(args: Args, config: &Config) -> anyhow::Result<ExitCode> {
 }
 
 /// A root as the configuration has it, or a key file's path.
-pub(super) fn parse(written: &str, config: &Config) -> anyhow::Result<Root> {
+pub(super) fn parse(written: &str, config_dir: &Path) -> anyhow::Result<Root> {
     if !written.trim_start().starts_with('{') {
         return Ok(Root::File(written.into()));
     }
     let read = || Root::deserialize(toml::de::ValueDeserializer::parse(written.trim())?);
     let mut root =
         read().map_err(|error| anyhow!("this is not a root: {}; see --help", mistakes::cause(&error)))?;
-    root.rebase(&config.dir);
+    root.rebase(config_dir);
     Ok(root)
 }
