@@ -129,6 +129,12 @@ impl Meter {
         }
     }
 
+    /// The same for somebody with a history, as if their busy days had not been.
+    pub(crate) fn day_limit_without_precedent(&self, cx: &Context<'_>, min: Count, factor: Factor) -> Limit {
+        let usual = self.usual_day(cx, Baseline::Person).filter(|_| self.is_established(cx));
+        Limit { count: usual.map_or(u64::MAX, |usual| min.0.max(factor.times(usual.count))), usual }
+    }
+
     /// The limit for a burst window. A habit is what somebody does on most days, such as a nightly job, and it
     /// raises the limit only around its own hours.
     pub(crate) fn burst_limit(&self, cx: &Context<'_>, peers: &Peers) -> Limit {

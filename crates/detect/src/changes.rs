@@ -43,16 +43,23 @@ pub(crate) fn observe(cx: &mut Context<'_>, organisation: &mut Organisation) {
                 &mut organisation.incidents,
                 POLICY_CHANGED,
                 [Some(&change.previous), Some(&change.policy)],
+                "",
             );
         }
         Body::ConfigChanged(change) => {
             organisation.edit().deployment.update(cx, |node| node.config = Some(change.config.clone()));
-            changed(
-                cx,
-                &mut organisation.incidents,
-                CONFIG_CHANGED,
-                [Some(&change.previous), Some(&change.config)],
+            let first = [("added", &change.added), ("removed", &change.removed)].into_iter().find_map(
+                |(verb, values)| {
+                    let among = if change.added.len() + change.removed.len() > 1 {
+                        "among other things "
+                    } else {
+                        ""
+                    };
+                    Some(format!("; this {among}{verb} {}", quoted(values.first()?)))
+                },
             );
+            let digests = [Some(&change.previous), Some(&change.config)];
+            changed(cx, &mut organisation.incidents, CONFIG_CHANGED, digests, &first.unwrap_or_default());
         }
         Body::PolicyRejected(broken) => {
             rejected(cx, organisation.edit(), POLICY_REJECTED, "policy", &broken.detail)
@@ -71,9 +78,9 @@ fn restarted(cx: &mut Context<'_>, started: &Started, organisation: &mut Organis
     });
     let Some(before) = before else { return };
     let incidents = &mut organisation.incidents;
-    changed(cx, incidents, CONFIG_CHANGED, [before.config.as_ref(), config.as_ref()]);
-    changed(cx, incidents, POLICY_CHANGED, [before.policy.as_ref(), policy.as_ref()]);
-    changed(cx, incidents, KEY_CHANGED, [before.key_id.as_ref(), key_id.as_ref()]);
+    changed(cx, incidents, CONFIG_CHANGED, [before.config.as_ref(), config.as_ref()], "");
+    changed(cx, incidents, POLICY_CHANGED, [before.policy.as_ref(), policy.as_ref()], "");
+    changed(cx, incidents, KEY_CHANGED, [before.key_id.as_ref(), key_id.as_ref()], "");
 }
 
 /// All that happens to one key within hours, such as being staged and then activated, is one finding.
@@ -101,12 +108,18 @@ fn keys_changed(cx: &mut Context<'_>, change: &KeysChanged, organisation: &mut O
     });
 }
 
-fn changed(cx: &mut Context<'_>, incidents: &mut Incidents, rule: Rule, values: [Option<&String>; 2]) {
+fn changed(
+    cx: &mut Context<'_>,
+    incidents: &mut Incidents,
+    rule: Rule,
+    values: [Option<&String>; 2],
+    detail: &str,
+) {
     if values[0] != values[1] {
         let [before, after] = values.map(|value| short(value.map_or("none", String::as_str)));
         let log = quoted(&cx.event.log);
         incidents.raise(cx, Trip::fact(rule, &after), |_| {
-            format!("{} from {before} to {after}, last on {log}.", rule.title)
+            format!("{} from {before} to {after}, last on {log}{detail}.", rule.title)
         });
     }
 }

@@ -168,6 +168,9 @@ impl State {
         let code = cause.map_or("an unknown cause", Cause::as_str);
         match (cause, cx.email) {
             (Some(Cause::WrongKaclsUrl), _) => facts::wrong_kacls_url(cx, &mut self.organisation),
+            // These refuse everybody alike, and say nothing about the caller.
+            (Some(Cause::Lockdown), _) => {}
+            (Some(Cause::KeyDisabled), _) => facts::disabled_key(cx, &mut self.organisation),
             (Some(Cause::BadSignature), _) => self.with_incidents(cx, facts::token_forgery),
             (_, Some(email)) => self.people.edit(cx, email, |cx, person| person.denied(cx, code, resource)),
             (_, None) => self.organisation.anonymous_denied(cx, code),

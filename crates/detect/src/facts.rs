@@ -5,8 +5,8 @@ use keytrail_event::{Cause, Decision, Operation, Outcome};
 use crate::incident::{Context, Incidents, Progress, Trip};
 use crate::organisation::Organisation;
 use crate::rules::{
-    MIGRATION_IN, MIGRATION_OUT, PRIVILEGED_EXPORT, PRIVILEGED_IMPORT, PRIVILEGED_REFUSED, TOKEN_FORGERY,
-    WRONG_KACLS_URL,
+    DISABLED_KEY, MIGRATION_IN, MIGRATION_OUT, PRIVILEGED_EXPORT, PRIVILEGED_IMPORT, PRIVILEGED_REFUSED,
+    TOKEN_FORGERY, WRONG_KACLS_URL,
 };
 use crate::words::{amount, quoted};
 use crate::{Rule, Severity};
@@ -62,6 +62,16 @@ pub(crate) fn wrong_kacls_url(cx: &mut Context<'_>, organisation: &mut Organisat
             )
         },
     );
+}
+
+/// The sign that a key must not be destroyed.
+pub(crate) fn disabled_key(cx: &mut Context<'_>, organisation: &mut Organisation) {
+    // Whoever asked is locked out, and not to blame.
+    let caller = cx.email.take();
+    organisation.edit().incidents.raise(cx, Trip::fact(DISABLED_KEY, ""), |Progress { finding, .. }| {
+        format!("Data under a disabled or destroyed key was asked for {}.", amount(finding, "time"))
+    });
+    cx.email = caller;
 }
 
 /// Whom a forged token names is left out: anyone can write anything there.

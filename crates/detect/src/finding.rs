@@ -23,6 +23,9 @@ pub struct Finding {
     /// This revision raised the severity.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub escalated: bool,
+    /// This revision took up an incident that had gone quiet.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub resumed: bool,
     pub rule: String,
     pub title: String,
     pub severity: Severity,
@@ -98,6 +101,7 @@ impl Finding {
             id: hex::encode(&hash.as_ref()[..10]),
             revision: 1,
             escalated: false,
+            resumed: false,
             rule: rule.name.into(),
             title: rule.title.into(),
             severity: rule.severity,

@@ -9,7 +9,7 @@ use keytrail_event::Event;
 use serde::{Deserialize, Serialize};
 
 use crate::baseline::Limit;
-use crate::rules::BURST;
+use crate::rules::{BURST, MAIL_DECRYPTION, MAIL_SIGNING, SLOW_DRAIN};
 use crate::settings::{Count, DAY, HOUR};
 use crate::tally::{Tally, Window};
 use crate::{Evidence, Finding, Rule, Settings};
@@ -19,8 +19,8 @@ const MAX_OPEN_INCIDENTS: usize = 64;
 const ESCALATION_FACTOR: u64 = 10;
 /// Growth is news once the count has doubled and risen by at least this much.
 const MIN_GROWTH: u64 = 10;
-/// A burst that comes again at the same time of day is a scheduled job, and one matter to settle. This spans a
-/// weekend.
+/// A burst that comes again at the same time of day is a scheduled job, and a drain that goes on day after day is
+/// one drain. Each is one matter to settle. This spans a weekend.
 const REPEAT_WITHIN: i64 = 3 * DAY + 2 * HOUR;
 
 /// Findings that were not taken yet, by id and revision.
@@ -116,9 +116,19 @@ impl Incidents {
             .0
             .iter()
             .position(|open| open.family == family && open.topic == trip.topic && open.reaches(cx));
+        self.add(cx, going_on, trip, summary);
+    }
+
+    fn add(
+        &mut self,
+        cx: &mut Context<'_>,
+        going_on: Option<usize>,
+        trip: Trip<'_>,
+        summary: impl FnOnce(Progress<'_>) -> String,
+    ) {
         let index = going_on.unwrap_or_else(|| {
             self.make_room(cx);
-            self.0.push(Incident::open(cx, &trip, family));
+            self.0.push(Incident::open(cx, &trip));
             self.0.len() - 1
         });
         let incident = &mut self.0[index];
@@ -126,7 +136,7 @@ impl Incidents {
         // With the queue's copy gone, the finding is changed in place.
         let key = (incident.finding.id.clone(), incident.finding.revision);
         let untaken = cx.raised.remove(&key).is_some();
-        let before = incident.finding.severity;
+        let (before, last_seen) = (incident.finding.severity, incident.finding.last_seen.as_second());
         let is_news = going_on.is_some() && incident.is_news(cx, &trip);
         if is_news && untaken {
             cx.raised.insert(key, incident.finding.clone());
@@ -137,12 +147,30 @@ impl Incidents {
         if is_news {
             finding.revision = finding.revision.saturating_add(1);
             finding.escalated = finding.severity > before;
+            finding.resumed = cx.second() > last_seen + cx.settings.quiet.0;
         }
         if is_news || going_on.is_none() {
             incident.announced = (finding.count, cx.second());
         }
         finding.summary = summary(Progress { finding, peak: incident.peak });
         cx.raised.insert((finding.id.clone(), finding.revision), incident.finding.clone());
+    }
+
+    /// Adds the event to a recent incident of its family, if there is one. Once two days of a drain have raised the
+    /// limit, this is all that shows that it goes on.
+    pub(crate) fn resume(
+        &mut self,
+        cx: &mut Context<'_>,
+        trip: Trip<'_>,
+        summary: impl FnOnce(Progress<'_>) -> String,
+    ) {
+        let is_recent = |open: &Incident| {
+            let (first, last) = (open.finding.first_seen.as_second(), open.finding.last_seen.as_second());
+            open.family == trip.rule.family() && (first..=last + REPEAT_WITHIN).contains(&cx.second())
+        };
+        if let Some(index) = self.0.iter().rposition(is_recent).filter(|_| cx.applies(&trip.rule)) {
+            self.add(cx, Some(index), trip, summary);
+        }
     }
 
     /// Drops the incidents that no event can add to any more.
@@ -170,7 +198,7 @@ impl Incidents {
 }
 
 impl Incident {
-    fn open(cx: &Context<'_>, trip: &Trip<'_>, family: &str) -> Self {
+    fn open(cx: &Context<'_>, trip: &Trip<'_>) -> Self {
         let Event { log, seq, time, .. } = cx.event;
         let name = format!("{log}\n{seq}\n{time}\n{}\n{}", cx.email.unwrap_or_default(), trip.topic);
         let mut finding = Finding::new(&trip.rule, &name, *time, String::new());
@@ -181,7 +209,7 @@ impl Incident {
         finding.evidence.extend(trip.run.into_iter().flat_map(|(tally, window)| tally.evidence(window)));
         finding.evidence.dedup();
         Self {
-            family: family.into(),
+            family: trip.rule.family().into(),
             topic: trip.topic.into(),
             finding: finding.into(),
             peak: 0,
@@ -192,13 +220,15 @@ impl Incident {
     fn reaches(&self, cx: &Context<'_>) -> bool {
         let (finding, now, quiet) = (&self.finding, cx.second(), cx.settings.quiet.0);
         let time_of_day = (now - finding.time.as_second() + HOUR).rem_euclid(DAY);
-        let wait = if time_of_day <= 2 * HOUR { self.longest_wait(cx) } else { quiet };
+        let wait =
+            if finding.rule == BURST.name && time_of_day <= 2 * HOUR { self.longest_wait(cx) } else { quiet };
         let (first, last) = (finding.first_seen.as_second(), finding.last_seen.as_second());
         (first - quiet..=last + wait).contains(&now)
     }
 
     fn longest_wait(&self, cx: &Context<'_>) -> i64 {
-        cx.settings.quiet.0.max(if self.finding.rule == BURST.name { REPEAT_WITHIN } else { 0 })
+        let repeats = [SLOW_DRAIN, MAIL_DECRYPTION, MAIL_SIGNING].iter().any(|rule| rule.name == self.family);
+        cx.settings.quiet.0.max(if repeats { REPEAT_WITHIN } else { 0 })
     }
 
     /// Whether this trip deserves a new revision.
@@ -217,7 +247,10 @@ impl Incident {
             let first = window.first.min(finding.first_seen.as_second());
             tally.between(first, window.last.max(finding.last_seen.as_second())).count
         });
-        finding.count.saturating_add(cx.requests).max(tallied)
+        // Nothing has been counted of a run that began after the last trip.
+        let fresh =
+            trip.run.map(|(_, window)| window).filter(|window| window.first > finding.last_seen.as_second());
+        finding.count.saturating_add(fresh.map_or(0, |window| window.count).max(cx.requests)).max(tallied)
     }
 
     fn absorb(&mut self, cx: &Context<'_>, trip: &Trip<'_>) {

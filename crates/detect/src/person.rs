@@ -70,9 +70,8 @@ impl Person {
             Operation::PrivateKeyDecrypt => {
                 self.mailed(cx, MAIL_DECRYPTION, named(&decision.message_id), organisation)
             }
-            Operation::PrivateKeySign => {
-                self.mailed(cx, MAIL_SIGNING, named(&decision.message_id), organisation)
-            }
+            // The sender chooses a message's id, and can sign anything under it.
+            Operation::PrivateKeySign => self.mailed(cx, MAIL_SIGNING, Item::ANY, organisation),
             _ => {}
         }
     }
@@ -95,7 +94,7 @@ impl Person {
             .filter(|_| cx.applies(&PROBING))
             .or_else(|| Trip::over(DENIALS, run, denials.min, || Limit::fixed(denials.min)));
         let Some(trip) = trip else { return };
-        let who = who(cx);
+        let who = who(cx.email);
         self.incidents.raise(cx, trip, |Progress { finding, peak }| {
             let spread = match finding.rule == PROBING.name {
                 true => format!(" on {}", counted(peak, "different resource")),
@@ -126,23 +125,32 @@ impl Person {
         self.files.note_peak(cx, minutes.count);
 
         let (files, peers) = (&self.files, &organisation.files);
+        let hours = (&files.tally, files.tally.fullest(now, drain.window.0));
         let trip = Trip::over(BURST, (&files.tally, minutes), burst.min, || files.burst_limit(cx, peers))
             .filter(|_| cx.applies(&BURST))
             .or_else(|| {
-                let hours = (&files.tally, files.tally.fullest(now, drain.window.0));
                 Trip::over(SLOW_DRAIN, hours, drain.min, || {
                     files.day_limit(cx, drain.min, drain.factor, peers)
                 })
             });
+        let email = cx.email;
+        let summary = |Progress { finding, peak }: Progress<'_>| {
+            let sharpest = match finding.rule == BURST.name && peak < finding.count {
+                true => format!(", {peak} of them within {}", duration(burst.window.0)),
+                false => String::new(),
+            };
+            format!(
+                "{} opened {}{sharpest}, {}.",
+                who(email),
+                amount(finding, "file"),
+                against_usual(finding)
+            )
+        };
+        let lower_limit = || files.day_limit_without_precedent(cx, drain.min, drain.factor);
         if let Some(trip) = trip {
-            let who = who(cx);
-            self.incidents.raise(cx, trip, |Progress { finding, peak }| {
-                let sharpest = match finding.rule == BURST.name && peak < finding.count {
-                    true => format!(", {peak} of them within {}", duration(burst.window.0)),
-                    false => String::new(),
-                };
-                format!("{who} opened {}{sharpest}, {}.", amount(finding, "file"), against_usual(finding))
-            });
+            self.incidents.raise(cx, trip, summary);
+        } else if let Some(trip) = Trip::over(SLOW_DRAIN, hours, drain.min, lower_limit) {
+            self.incidents.resume(cx, trip, summary);
         }
         self.opened_after_return(cx);
         self.opened_from_network(cx, file);
@@ -161,11 +169,16 @@ impl Person {
         }
         let run = (&meter.tally, meter.tally.fullest(cx.second(), window.0));
         let peers = &organisation.mail[usize::from(is_signing)];
+        let email = cx.email;
+        let summary = |Progress { finding, .. }: Progress<'_>| {
+            format!("{} {verb} {}, {}.", who(email), amount(finding, "message"), against_usual(finding))
+        };
         if let Some(trip) = Trip::over(rule, run, min, || meter.day_limit(cx, min, factor, peers)) {
-            let who = who(cx);
-            self.incidents.raise(cx, trip, |Progress { finding, .. }| {
-                format!("{who} {verb} {}, {}.", amount(finding, "message"), against_usual(finding))
-            });
+            self.incidents.raise(cx, trip, summary);
+        } else if let Some(trip) =
+            Trip::over(rule, run, min, || meter.day_limit_without_precedent(cx, min, factor))
+        {
+            self.incidents.resume(cx, trip, summary);
         }
     }
 
@@ -175,7 +188,7 @@ impl Person {
         self.last_allowed = self.last_allowed.max(Some(now));
         if away >= cx.settings.dormant_account.after.0 {
             self.woke = Some((now, away));
-            let who = who(cx);
+            let who = who(cx.email);
             self.incidents.raise(cx, Trip::fact(DORMANT_ACCOUNT, ""), |_| {
                 format!("{who} used a key after {} without any.", duration(away))
             });
@@ -197,7 +210,7 @@ impl Person {
         if let Some(trip) =
             Trip::over(Rule { severity: Severity::Medium, ..DORMANT_ACCOUNT }, run, min, limit)
         {
-            let who = who(cx);
+            let who = who(cx.email);
             self.incidents.raise(cx, trip, |Progress { finding, .. }| {
                 let (amount, usual) = (amount(finding, "file"), against_usual(finding));
                 format!("{who} came back after {} and opened {amount}, {usual}.", duration(away))
@@ -247,7 +260,7 @@ impl Person {
         };
         let run = (&network.files, network.files.fullest(now, DAY));
         if let Some(trip) = Trip::over(NEW_NETWORK, run, settings.min, limit) {
-            let (who, range) = (who(cx), network.range);
+            let (who, range) = (who(cx.email), network.range);
             self.incidents.raise(cx, trip, |Progress { finding, .. }| {
                 let (amount, usual) = (amount(finding, "file"), against_usual(finding));
                 format!("{who} opened {amount} from {range}, a network that is new for them, {usual}.")
@@ -268,6 +281,6 @@ fn network_of(ip: IpAddr) -> Option<IpNet> {
     IpNet::new(ip, if ip.is_ipv4() { 24 } else { 48 }).ok().map(|network| network.trunc())
 }
 
-fn who(cx: &Context<'_>) -> String {
-    quoted(cx.email.unwrap_or_default())
+fn who(email: Option<&str>) -> String {
+    quoted(email.unwrap_or_default())
 }

@@ -49,6 +49,7 @@ rules! {
         WRONG_KACLS_URL = "wrong_kacls_url", High, "T1557", "Token meant for another key service";
         TOKEN_FORGERY = "token_forgery", Medium, "T1606", "Forged token";
         KEY_CHANGED = "key_changed", Medium, "T1600", "Keys changed";
+        DISABLED_KEY = "disabled_key", Medium, "T1485", "Disabled key still needed";
         POLICY_CHANGED = "policy_changed", Medium, "T1562", "Perimeter policy changed";
         POLICY_REJECTED = "policy_rejected", Low, "T1562", "Perimeter policy rejected";
         CONFIG_CHANGED = "config_changed", Medium, "T1556", "Access settings changed";

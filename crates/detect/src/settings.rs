@@ -68,6 +68,10 @@ impl Default for Settings {
 }
 
 impl Settings {
+    pub fn disabled_rules(&self) -> Vec<&'static str> {
+        self.disabled.iter().map(|name| name.0).collect()
+    }
+
     pub(crate) fn disables(&self, rule: &Rule) -> bool {
         self.disabled.contains(&RuleName(rule.name))
     }

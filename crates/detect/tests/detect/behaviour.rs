@@ -216,12 +216,12 @@ fn many_guests_together_are_a_spike_that_blames_none_of_them() {
 }
 
 #[test]
-fn mail_is_counted_by_message_and_not_by_key() {
+fn mail_that_is_read_counts_by_message_and_every_signature_counts() {
     for (operation, rule) in [("privatekeydecrypt", "mail_decryption"), ("privatekeysign", "mail_signing")] {
         let mut mail = json!({ "email": ANN, "operation": operation, "resource_name": "key" });
         assert_eq!(Story::default().run(400, 0..HOUR, mail.clone()).rules(), [rule]);
         mail["message_id"] = "<one@example.com>".into();
-        assert_eq!(Story::default().run(400, 0..HOUR, mail).rules(), NONE);
+        assert_eq!(Story::default().run(400, 0..HOUR, mail).rules().is_empty(), rule == "mail_decryption");
     }
 }
 
@@ -239,4 +239,35 @@ fn one_unverified_event_marks_the_finding() {
 fn a_summary_is_one_printable_line() {
     let finding = Story::default().opens("eve\n\u{1b}[2J@example.com", 60, 0..1).finding();
     assert!(finding.summary.starts_with(r"eve\n\u{1b}[2J@example.com opened"), "{}", finding.summary);
+}
+
+#[test]
+fn a_drain_that_goes_on_does_not_become_its_own_baseline() {
+    let mut story = Story::default();
+    story.works(ANN, 10, 0..20).works(ANN, 200, 20..30);
+    let last = story.findings().pop().unwrap();
+    assert_eq!((story.findings().len(), last.count), (2, 1800));
+    assert!(last.last_seen > time(29 * DAY));
+    assert_eq!(story.revisions("").iter().filter(|it| it.resumed).count(), 8);
+}
+
+#[test]
+fn a_burst_that_comes_again_is_counted_in_full() {
+    let mut story = Story::default();
+    story.works(ANN, 10, 0..10).opens(ANN, 200, 10 * DAY..10 * DAY + 60).opens(
+        ANN,
+        200,
+        11 * DAY..11 * DAY + 60,
+    );
+    assert_eq!(story.finding().count, 400);
+}
+
+#[test]
+fn what_refuses_everybody_is_held_against_nobody() {
+    let mut story = Story::default();
+    for (user, cause) in (0..30).zip(["lockdown", "key_disabled"].iter().cycle()) {
+        story.run(12, 0..60, denied(&format!("user{user}@example.com"), cause));
+    }
+    let finding = story.finding();
+    assert_eq!((&*finding.rule, finding.email, finding.count), ("disabled_key", None, 180));
 }
