@@ -178,8 +178,16 @@ pub(crate) fn still_open(store: &Store, subject: &str, updated: i64) -> Result<O
 
 /// Whether somebody has resolved or dismissed the latest finding about `subject`.
 pub(crate) fn is_settled(store: &Store, subject: &str) -> Result<bool> {
+    is_latest_closed(store, "subject", subject)
+}
+
+pub(crate) fn is_closed(store: &Store, id: &str) -> Result<bool> {
+    is_latest_closed(store, "findings.id", id)
+}
+
+fn is_latest_closed(store: &Store, column: &str, value: &str) -> Result<bool> {
     let mut conditions = Conditions::default();
-    conditions.and("subject = ?", values![subject]);
+    conditions.equal(column, Some(value));
     let latest = select(store, conditions, 0, 1)?.pop();
     Ok(latest.is_some_and(|case| matches!(case.state, TriageState::Resolved | TriageState::FalsePositive)))
 }

@@ -66,6 +66,10 @@ impl Outbox for StoredOutbox {
         })
     }
 
+    fn is_closed(&self, id: &str) -> Result<bool, OutboxError> {
+        self.with_store(|store| crate::findings::is_closed(store, id))
+    }
+
     fn delivered(&self, sink: &str, feed: Feed, end: u64) -> Result<(), OutboxError> {
         self.with_store(|store| {
             store.write(|| store.set(State::Delivered { sink, feed: feed.as_str() }, end as i64))

@@ -144,20 +144,18 @@ impl Worker {
         for &feed in self.route.feeds {
             was_busy |= self.forward(feed)?;
         }
-        self.route.sink.tend()?;
+        self.route.sink.tend(&*self.outbox)?;
         Ok(was_busy)
     }
 
     fn forward(&mut self, feed: Feed) -> Result<bool, SendError> {
-        let store_failed = |error| SendError::new(format!("the outbox failed: {error}"));
         let route = &mut self.route;
-        let pending =
-            self.outbox.pending(&route.name, feed, route.sink.batch_size()).map_err(store_failed)?;
+        let pending = self.outbox.pending(&route.name, feed, route.sink.batch_size())?;
         let Some(mut batch) = pending else { return Ok(false) };
-        batch.items.retain(|item| route.wants(item));
+        batch.items.retain(|item| route.wants(item, &*self.outbox));
         let rejected = route.send(&batch.items)?;
         // A crash before this line sends the batch again.
-        self.outbox.delivered(&route.name, feed, batch.end).map_err(store_failed)?;
+        self.outbox.delivered(&route.name, feed, batch.end)?;
 
         let status = &mut self.shared.state.lock().statuses[self.index];
         status.delivered += batch.items.len() as u64 - rejected;

@@ -16,6 +16,9 @@ pub trait Outbox: Send + Sync {
 
     /// Records durably that `sink` is done with everything in `feed` up to a batch's [`end`](Batch::end).
     fn delivered(&self, sink: &str, feed: Feed, end: u64) -> Result<(), OutboxError>;
+
+    /// Whether somebody has resolved or dismissed the finding with this id.
+    fn is_closed(&self, id: &str) -> Result<bool, OutboxError>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -11,12 +11,13 @@ use serde::Serialize;
 use super::{SendError, Sink, findings};
 use crate::http::{Endpoint, Http};
 use crate::view::View;
-use crate::{Item, settings};
+use crate::{Item, Outbox, settings};
 
 const API_PATH: &str = "/api/v2/alerts";
 const FIRING_FOR: Duration = Duration::from_secs(12 * 3600);
 /// Alertmanager keeps alerts in memory only, and expects senders to repeat them.
 const REPEAT_EVERY: Duration = Duration::from_secs(60);
+const ASK_FOR_TRIAGE_EVERY: Duration = Duration::from_secs(5);
 const MAX_REPEATED: usize = 1000;
 
 pub(super) struct Alertmanager {
@@ -26,6 +27,7 @@ pub(super) struct Alertmanager {
     /// By the finding's id.
     firing: BTreeMap<String, Alert>,
     repeated: Instant,
+    asked_for_triage: Instant,
 }
 
 #[derive(Clone, Serialize)]
@@ -38,6 +40,12 @@ struct Alert {
     ends_at: Timestamp,
     #[serde(rename = "generatorURL", skip_serializing_if = "Option::is_none")]
     link: Option<String>,
+}
+
+impl Alert {
+    fn ended(&self, now: Timestamp) -> Self {
+        Self { ends_at: now.max(self.starts_at), ..self.clone() }
+    }
 }
 
 impl Alertmanager {
@@ -61,6 +69,7 @@ impl Alertmanager {
             firing_for,
             firing: BTreeMap::new(),
             repeated: Instant::now(),
+            asked_for_triage: Instant::now(),
         })
     }
 
@@ -94,6 +103,20 @@ impl Alertmanager {
         }
     }
 
+    fn end_closed(&mut self, outbox: &dyn Outbox) -> Result<(), SendError> {
+        let mut closed = BTreeMap::new();
+        for (id, alert) in &self.firing {
+            if outbox.is_closed(id)? {
+                closed.insert(id.clone(), alert.ended(Timestamp::now()));
+            }
+        }
+        if !closed.is_empty() {
+            self.post(closed.values())?;
+            self.firing.retain(|id, _| !closed.contains_key(id));
+        }
+        Ok(())
+    }
+
     fn post<'a>(&self, alerts: impl Iterator<Item = &'a Alert>) -> Result<(), SendError> {
         let body = serde_json::to_vec(&alerts.collect::<Vec<_>>());
         self.endpoint.post(&[], body.map_err(|error| SendError::new(error.to_string()))?)
@@ -105,6 +128,10 @@ impl Sink for Alertmanager {
         64
     }
 
+    fn interrupts(&self) -> bool {
+        true
+    }
+
     fn send(&mut self, items: &[Item]) -> Result<(), SendError> {
         let now = Timestamp::now();
         let latest: BTreeMap<_, _> =
@@ -113,8 +140,7 @@ impl Sink for Alertmanager {
         let outdated = latest
             .iter()
             .filter_map(|(id, alert)| self.firing.get(id).filter(|old| old.labels != alert.labels));
-        let ended: Vec<_> =
-            outdated.map(|old| Alert { ends_at: now.max(old.starts_at), ..old.clone() }).collect();
+        let ended: Vec<_> = outdated.map(|old| old.ended(now)).collect();
         self.post(ended.iter().chain(latest.values()))?;
 
         self.firing.extend(latest);
@@ -125,7 +151,11 @@ impl Sink for Alertmanager {
         Ok(())
     }
 
-    fn tend(&mut self) -> Result<(), SendError> {
+    fn tend(&mut self, outbox: &dyn Outbox) -> Result<(), SendError> {
+        if self.asked_for_triage.elapsed() >= ASK_FOR_TRIAGE_EVERY {
+            self.end_closed(outbox)?;
+            self.asked_for_triage = Instant::now();
+        }
         if self.repeated.elapsed() >= REPEAT_EVERY {
             let now = Timestamp::now();
             self.firing.retain(|_, alert| alert.ends_at > now);

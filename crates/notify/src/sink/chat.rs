@@ -23,7 +23,11 @@ impl Chat {
     }
 
     fn text(&self, finding: &Finding) -> String {
-        let change = if finding.escalated { "Now " } else { "" };
+        let change = match (finding.escalated, finding.resumed) {
+            (true, _) => "Now ",
+            (_, true) => "Again ",
+            _ => "",
+        };
         let headline =
             format!("*{change}{}: {}*", finding.severity.as_str().to_uppercase(), inert(&finding.title));
         let notes = [
@@ -49,11 +53,17 @@ impl Sink for Chat {
         1
     }
 
+    fn interrupts(&self) -> bool {
+        true
+    }
+
     fn send(&mut self, items: &[Item]) -> Result<(), SendError> {
-        findings(items).filter(|finding| finding.revision <= 1 || finding.escalated).try_for_each(|finding| {
-            let message = json!({ "text": self.text(finding) });
-            self.endpoint.post(&[], message.to_string().into_bytes())
-        })
+        findings(items)
+            .filter(|finding| finding.revision <= 1 || finding.escalated || finding.resumed)
+            .try_for_each(|finding| {
+                let message = json!({ "text": self.text(finding) });
+                self.endpoint.post(&[], message.to_string().into_bytes())
+            })
     }
 }
 

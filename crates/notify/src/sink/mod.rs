@@ -16,7 +16,7 @@ use keytrail_http::Outbound;
 
 use crate::http::Http;
 use crate::view::View;
-use crate::{Feed, Item, Settings};
+use crate::{Feed, Item, Outbox, OutboxError, Settings};
 
 /// Every configured sink, ready to be started.
 #[derive(Debug)]
@@ -39,11 +39,16 @@ pub(crate) trait Sink: Send {
         false
     }
 
+    /// Whether it calls on people, and so gets no finding that they have closed.
+    fn interrupts(&self) -> bool {
+        false
+    }
+
     /// Returns once the receiver has taken all of them, or after a bounded time.
     fn send(&mut self, items: &[Item]) -> Result<(), SendError>;
 
     /// Upkeep between batches. Called at least once a second while the sink works.
-    fn tend(&mut self) -> Result<(), SendError> {
+    fn tend(&mut self, _outbox: &dyn Outbox) -> Result<(), SendError> {
         Ok(())
     }
 }
@@ -56,6 +61,12 @@ pub(crate) struct SendError {
     pub(crate) retry_after: Duration,
     /// The receiver can never take this much at once.
     pub(crate) is_too_large: bool,
+}
+
+impl From<OutboxError> for SendError {
+    fn from(error: OutboxError) -> Self {
+        Self::new(format!("the outbox failed: {error}"))
+    }
 }
 
 pub(crate) struct Route {
@@ -147,8 +158,10 @@ impl Sinks {
 }
 
 impl Route {
-    pub(crate) fn wants(&self, item: &Item) -> bool {
-        !matches!(item, Item::Finding(finding) if finding.severity < self.min_severity)
+    pub(crate) fn wants(&self, item: &Item, outbox: &dyn Outbox) -> bool {
+        let Item::Finding(finding) = item else { return true };
+        let is_over = || self.sink.interrupts() && outbox.is_closed(&finding.id).unwrap_or(false);
+        finding.severity >= self.min_severity && !is_over()
     }
 
     /// Halves a batch that is too large. Returns how many items were too large even alone: trying those again

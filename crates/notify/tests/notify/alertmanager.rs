@@ -88,6 +88,14 @@ fn a_finding_waits_for_alertmanager_and_stays_one_alert_as_it_gets_worse() {
     (labels["alertname"], labels["severity"]) = ("keytrail_burst".into(), "high".into());
     assert_eq!(alertmanager.firing().iter().map(|alert| &alert["labels"]).collect::<Vec<_>>(), [&labels]);
 
+    // Closing it ends the alert, and a sink that is behind does not raise it again.
+    outbox.closed.lock().push(drain.id.clone());
+    eventually("the alert to end", || alertmanager.firing().is_empty().then_some(()));
+    outbox.push(drain.clone());
+    outbox.await_delivery("alertmanager", Feed::Findings);
+    assert!(alertmanager.firing().is_empty());
+    outbox.closed.lock().clear();
+
     let distrustful = start(&sink, &Memory::holding([drain]));
     assert!(await_error(&distrustful, 0).contains("certificate"));
 }

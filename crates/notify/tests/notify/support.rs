@@ -18,6 +18,8 @@ pub(crate) const SECRET: &str = "sixteen-bytes-or-more";
 pub(crate) struct Memory {
     feeds: Mutex<HashMap<Feed, Vec<Item>>>,
     positions: Mutex<HashMap<(String, Feed), u64>>,
+    /// The ids of the findings that people have closed.
+    pub(crate) closed: Mutex<Vec<String>>,
     /// How many of the next acknowledgements are lost, as in a crash.
     pub(crate) lost_acknowledgements: AtomicUsize,
 }
@@ -52,6 +54,10 @@ impl Outbox for Memory {
         let items: Vec<_> =
             feeds.get(&feed).into_iter().flatten().skip(start as usize).take(limit).cloned().collect();
         Ok((!items.is_empty()).then(|| Batch { end: start + items.len() as u64, items }))
+    }
+
+    fn is_closed(&self, id: &str) -> Result<bool, OutboxError> {
+        Ok(self.closed.lock().iter().any(|closed| closed == id))
     }
 
     fn delivered(&self, sink: &str, feed: Feed, end: u64) -> Result<(), OutboxError> {
