@@ -109,13 +109,13 @@ impl Auditor {
     /// Returns whether there may be more.
     pub(crate) fn take_in_own(&self, store: &Store, source: &mut JournalSource) -> Result<bool> {
         let batch = source.read(store)?;
-        if batch.records.is_empty() {
+        if batch.is_empty() {
             return Ok(false);
         }
         store.write(|| {
             store.refuse_if_rebuilding()?;
             batch.progress.save(store)?;
-            self.intake(store, |intake| intake.take(&self.trust(store)?, batch.records)).map(|_| true)
+            self.intake(store, |intake| intake.take_batch(&self.trust(store)?, batch)).map(|_| true)
         })
     }
 }

@@ -45,7 +45,7 @@ impl<'a> Consumption<'a> {
     /// Returns whether any record came. After an error, open another: the source is ahead of the store.
     pub(crate) fn step(&mut self, store: &Store, wait: Duration) -> Result<bool> {
         let batch = self.source.read(store, wait)?;
-        let (auditor, has_records) = (self.auditor, !batch.records.is_empty());
+        let (auditor, has_records) = (self.auditor, !batch.is_empty());
         if has_records {
             self.record_at = clock::now();
         }
@@ -65,7 +65,7 @@ impl<'a> Consumption<'a> {
             let at_end = batch.progress.save(store)?;
             let read_up_to = self.advance_read_up_to(store, at_end, has_records)?;
             auditor.intake(store, |intake| {
-                intake.take(&trust, batch.records)?;
+                intake.take_batch(&trust, batch)?;
                 if read_up_to > 0 && is_due(self.swept_at, SWEEP_EVERY) {
                     self.swept_at = Some(Instant::now());
                     intake.sweep(read_up_to)?;

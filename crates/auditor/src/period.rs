@@ -29,6 +29,9 @@ impl Default for Period {
 impl Period {
     /// The period that `text` names. For a time of day it is empty; for a length such as `7d` it ends `now`.
     pub fn parse(text: &str, zone: &Zone, now: Timestamp) -> Result<Self, String> {
+        if let Some((from, to)) = text.split_once(" to ").or_else(|| text.split_once("..")) {
+            return Self::between(Some(from), Some(to), None, zone, now);
+        }
         let period = read(text, zone, now)?;
         Ok(if is_length(text) { Self { end: now, ..period } } else { period })
     }
@@ -155,6 +158,9 @@ fn read(text: &str, zone: &Zone, now: Timestamp) -> Result<Period, String> {
 }
 
 fn relative(words: &str, today: Date) -> Option<(Date, Span)> {
+    if let Some(month) = month_by_name(words) {
+        return Some((Date::new(today.year() - i16::from(month > today.month()), month, 1).ok()?, 1.month()));
+    }
     let (is_past, unit) = match words {
         "today" => (false, "day"),
         "yesterday" => (true, "day"),
@@ -266,6 +272,8 @@ mod tests {
             ("Last Quarter", "UTC", "2026-07-01 00:00 2026-10-01 00:00"),
             ("yesterday", "+13:00", "2026-12-20 11:00 2026-12-21 11:00"),
             ("last 7 days", "UTC", "2026-12-14 11:00 2026-12-21 11:00"),
+            ("2026-10 to 2027-03", "UTC", "2026-10-01 00:00 2027-04-01 00:00"),
+            ("November", "UTC", "2026-11-01 00:00 2026-12-01 00:00"),
             ("36h", "UTC", "2026-12-19 23:00 2026-12-21 11:00"),
             ("2026-11-30T14:05", "+01:00", "2026-11-30 13:05 2026-11-30 13:05"),
             ("Nov 30, 2026 2:05 PM UTC", "+01:00", "2026-11-30 14:05 2026-11-30 14:05"),

@@ -4,12 +4,12 @@
 
 use std::time::{Duration, Instant};
 
-use crate::Auditor;
 use crate::detection::Detection;
 use crate::error::{Error, Result};
 use crate::ingest::{Alarm, Former, Record};
 use crate::store::{State, Store, values};
 use crate::tally::Dimension;
+use crate::{Auditor, findings};
 
 const EVENTS_PER_BATCH: i64 = 5000;
 
@@ -102,10 +102,28 @@ fn drop_derived(store: &Store) -> Result<()> {
     let tails = "INSERT INTO stretches (log, start_seq, start_frontier, start_checkpoint) SELECT id, 0, ?1, ?1 FROM logs";
     store.execute(tails, &values![&b""[..]])?;
     store.execute("DELETE FROM findings WHERE subject IS NULL", &[])?;
+    restore_delivered(store)?;
     for state in [State::Detected, State::Remembered(0), State::Remembered(1), State::Remembered(2)] {
         store.set(state, 0)?;
     }
     store.set(State::RebuildNext, 1)
+}
+
+/// Other settings may not raise a finding again, and that must not erase it. The replay brings the rest up to date.
+fn restore_delivered(store: &Store) -> Result<()> {
+    let sql = "SELECT id, json FROM outbox WHERE id > ?1 \
+        AND finding NOT IN (SELECT id FROM findings WHERE subject IS NOT NULL) ORDER BY id LIMIT ?2";
+    let mut after = 0_i64;
+    loop {
+        let page = store.rows(sql, &values![after, EVENTS_PER_BATCH], |row| {
+            after = row.get(0)?;
+            Ok(serde_json::from_str(&row.get::<String>(1)?).ok())
+        })?;
+        if page.is_empty() {
+            return Ok(());
+        }
+        page.iter().flatten().try_for_each(|finding| findings::save(store, finding, None))?;
+    }
 }
 
 fn count_verified(store: &Store) -> Result<u64> {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::io::ErrorKind;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use keytrail_journal::Reader;
@@ -11,11 +11,13 @@ use keytrail_kafka::{Consumer, Partition};
 
 use crate::clock;
 use crate::error::{Error, Result};
-use crate::ingest::Record;
+use crate::ingest::{self, Record};
 use crate::store::{Store, values};
 
 pub(crate) const MAX_BATCH_RECORDS: usize = 20_000;
 pub(crate) const MAX_BATCH_BYTES: usize = 12 << 20;
+/// A journal that was rolled back looks like one with no news, so a quiet one is opened afresh.
+const REOPEN_AFTER: Duration = Duration::from_secs(5);
 
 /// Where the key service's events are.
 #[derive(Clone, Debug)]
@@ -33,6 +35,8 @@ pub(crate) enum Source {
 pub(crate) struct Batch {
     pub(crate) records: Vec<Record>,
     pub(crate) progress: Progress,
+    /// A journal's log, and an event that was read from it and is no longer there.
+    pub(crate) withdrawn: Option<(String, u64)>,
 }
 
 /// Where reading stands after a batch.
@@ -63,7 +67,7 @@ impl Source {
         match self {
             Self::Journal(journal) => {
                 let batch = journal.read(store)?;
-                if !batch.records.is_empty() {
+                if !batch.is_empty() {
                     return Ok(batch);
                 }
                 std::thread::sleep(wait);
@@ -98,9 +102,16 @@ impl Source {
                 Ok(Batch {
                     records: polled.records.into_iter().map(Record::read).collect(),
                     progress: Progress { source: name.clone(), parts: parts.collect(), whole: None, gone },
+                    withdrawn: None,
                 })
             }
         }
+    }
+}
+
+impl Batch {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.withdrawn.is_none()
     }
 }
 
@@ -129,11 +140,13 @@ pub(crate) struct JournalSource {
     name: &'static str,
     dir: PathBuf,
     open: Option<(String, Reader, u64)>,
+    /// When it was opened or last had records.
+    active_at: Instant,
 }
 
 impl JournalSource {
     fn new(name: &'static str, dir: PathBuf) -> Self {
-        Self { name, dir, open: None }
+        Self { name, dir, open: None, active_at: Instant::now() }
     }
 
     pub(crate) fn own(dir: PathBuf) -> Self {
@@ -142,12 +155,18 @@ impl JournalSource {
 
     pub(crate) fn read(&mut self, store: &Store) -> Result<Batch> {
         let (began, file_error) = (clock::now(), Error::file(&self.dir));
+        self.open.take_if(|_| self.active_at.elapsed() > REOPEN_AFTER);
+        let mut withdrawn = None;
         if self.open.is_none()
             && let Some(log) = Reader::log_name(&self.dir).map_err(&file_error)?
         {
             let sql = "SELECT next FROM positions WHERE source = ?1 AND part = ?2";
-            let next = store.value(sql, &values![self.name, &*log])?.unwrap_or(0);
-            self.open = Some((log, Reader::new(&self.dir, next), next));
+            let mut next = store.value(sql, &values![self.name, &*log])?.unwrap_or(0);
+            if next > 0 && !self.still_holds(store, next - 1)? {
+                // Reading it all again shows where the two histories part.
+                withdrawn = Some((log.clone(), std::mem::take(&mut next) - 1));
+            }
+            (self.open, self.active_at) = (Some((log, Reader::new(&self.dir, next), next)), Instant::now());
         }
         let (mut records, mut parts, mut at_end) = (Vec::new(), Vec::new(), true);
         if let Some((log, mut reader, mut next)) = self.open.take() {
@@ -178,8 +197,12 @@ impl JournalSource {
             parts.push((log.clone(), next as i64, at_end.then_some(began)));
             self.open = (!is_replaced).then_some((log, reader, next));
         }
+        if !records.is_empty() {
+            self.active_at = Instant::now();
+        }
         Ok(Batch {
             records,
+            withdrawn,
             progress: Progress {
                 source: self.name.into(),
                 parts,
@@ -187,5 +210,17 @@ impl JournalSource {
                 gone: Vec::new(),
             },
         })
+    }
+
+    /// Whether the journal's event `seq` is one that the store has had. Damage and pruning are found in other ways.
+    fn still_holds(&self, store: &Store, seq: u64) -> Result<bool> {
+        match Reader::new(&self.dir, seq).next_batch() {
+            Ok(Some(batch)) if !batch.damaged && batch.first == seq => batch
+                .events()
+                .next()
+                .map_or(Ok(true), |line| ingest::is_held(store, &Record::read(line.to_vec()))),
+            Ok(None) => Ok(false),
+            _ => Ok(true),
+        }
     }
 }

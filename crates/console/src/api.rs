@@ -64,13 +64,18 @@ pub(crate) fn events(visitor: &Visitor<'_>, query: &Fields) -> Result<Reply> {
     struct Page<'a> {
         events: Vec<&'a RawValue>,
         next: Option<String>,
+        gaps: usize,
     }
     query.allow_only(&[events::FILTER_FIELDS, PERIOD_FIELDS, &["cursor", "limit"]])?;
     let (filter, cursor, limit) = (events::filter(query)?, query.parsed("cursor")?, limit(query)?);
     let reading = visitor.open(Action::Read, "search", &filter.to_string())?;
     let page = reading.search_for(&filter, cursor, limit, SEARCH_PATIENCE)?;
     let events = page.events.iter().map(verbatim).collect::<Result<_>>()?;
-    reply::json(&Page { events, next: page.next.map(|cursor| cursor.to_string()) })
+    reply::json(&Page {
+        events,
+        next: page.next.map(|cursor| cursor.to_string()),
+        gaps: reading.damage(&filter.period)?,
+    })
 }
 
 pub(crate) fn events_csv(visitor: &Visitor<'_>, query: &Fields) -> Result<Reply> {

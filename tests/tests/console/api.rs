@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use keytrail_testbed::SignedLog;
 use keytrail_tests::{ANN, FILE, Reply, eventually};
 use serde_json::{Value, json};
 
-use crate::rig::{ANALYST, DESCRIPTION, Rig, place, text};
+use crate::rig::{ANALYST, DESCRIPTION, Rig, TRUSTED, import, mint, place, text};
 
 #[test]
 fn searches_page_through_the_signed_bytes_and_lead_to_a_proof() {
@@ -152,5 +153,24 @@ fn every_described_path_answers_and_mistakes_are_named() {
         ("/nothing", 404),
     ] {
         assert_eq!(rig.call(&rig.token, path, None).status, status, "{path}");
+    }
+}
+
+#[test]
+fn a_search_over_a_trail_with_a_gap_says_that_it_may_lack_events() {
+    let rig = Rig::start();
+    assert_eq!(rig.ask("/events")["gaps"], 0);
+    let mut log = SignedLog::new("cut", TRUSTED, jiff::Timestamp::now());
+    (0..3).for_each(|_| _ = log.add(keytrail_event::Pruned { before: 0 }).sign());
+    log.lines.remove(2);
+    import(&rig.node, &log.stop().lines);
+    assert_eq!(rig.ask("/events")["gaps"], 1);
+    assert!(rig.node.run(&["search", "--user", ANN]).stderr.contains("not whole in 1 place"));
+    for path in ["/search", "/resource?resource=1"] {
+        assert!(
+            text(&rig.session(&mint(&rig.node, "auditor", ANALYST)).get(path))
+                .contains("not whole in 1 place"),
+            "{path}"
+        );
     }
 }

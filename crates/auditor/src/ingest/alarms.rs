@@ -22,6 +22,8 @@ pub(crate) enum Alarm {
     Unreadable,
     /// A rebuild found that the store's own rows had changed.
     StoreChanged,
+    /// A journal that is read in place no longer has an event that it had.
+    RolledBack,
     Gap,
     LateStart,
     Fork,
@@ -41,6 +43,7 @@ impl Alarm {
             Self::Unsigned => ("tampering", High, "T1565", "Records that no checkpoint covers"),
             Self::Unreadable => ("tampering", Medium, "T1565", "Unreadable records"),
             Self::StoreChanged => ("tampering", Critical, "T1565.001", "The auditor's store was altered"),
+            Self::RolledBack => ("tampering", Critical, "T1070", "A journal was rolled back"),
             Self::Gap => ("gap", High, "T1070", "Events are missing"),
             Self::LateStart => ("gap", Low, "T1070", "The start of a log is missing"),
             Self::Fork => ("fork", Critical, "T1565", "A log has two histories"),
@@ -78,6 +81,10 @@ impl Alarm {
             Self::StoreChanged => {
                 format!("A rebuild could no longer verify {events} that the store had verified.")
             }
+            Self::RolledBack => format!(
+                "The journal of {log} no longer holds event {seq} as it was read, so it was cut or restored from a \
+                 copy; move it aside, and the node begins a new log."
+            ),
             Self::Gap => format!("{log} lacks {events} that its checkpoints cover, last from {seq}; {mend}."),
             Self::LateStart => format!("{log} was first seen without {events} of its start; {mend}."),
             Self::Fork => format!(

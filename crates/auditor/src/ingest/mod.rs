@@ -25,7 +25,8 @@ use self::alarms::Alarms;
 use self::verify::LogCheck;
 use crate::error::Result;
 use crate::keys::Trust;
-use crate::store::{State, Store};
+use crate::source::Batch;
+use crate::store::{State, Store, values};
 use crate::tally::Tallies;
 use crate::{Auditor, clock};
 
@@ -98,7 +99,25 @@ impl Auditor {
     }
 }
 
+/// Whether these very bytes were taken in before. A record only ever moves from the first table to the second.
+pub(crate) fn is_held(store: &Store, record: &Record) -> Result<bool> {
+    let unverified = "SELECT seq FROM unverified WHERE log = ?1 AND seq = ?2 AND line = ?3";
+    let verified =
+        "SELECT seq FROM events WHERE log = (SELECT id FROM logs WHERE name = ?1) AND seq = ?2 AND line = ?3";
+    let has = |sql| {
+        store.value::<i64>(sql, &values![&*record.log, record.seq, &record.line[..]]).map(|it| it.is_some())
+    };
+    Ok(has(unverified)? || has(verified)?)
+}
+
 impl Intake<'_> {
+    pub(crate) fn take_batch(&mut self, trust: &Trust, batch: Batch) -> Result<()> {
+        if let Some((log, seq)) = batch.withdrawn {
+            self.alarms.raise(Alarm::RolledBack, &log, seq, 1);
+        }
+        self.take(trust, batch.records)
+    }
+
     pub(crate) fn take(&mut self, trust: &Trust, mut records: Vec<Record>) -> Result<()> {
         let given = records.len();
         if given >= BULK_RECORDS {

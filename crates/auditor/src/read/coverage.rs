@@ -129,6 +129,14 @@ impl Reading {
         Ok(coverage)
     }
 
+    /// In how many places events of the period are missing, altered or forked, so that a search may lack some.
+    pub fn damage(&self, period: &Period) -> Result<usize> {
+        let times = self.times(period);
+        let holes = Log::all(&self.store)?.into_iter().map(|log| self.holes(&log, &times).map(|it| it.len()));
+        let has_fork = self.count_suspects(period)?.contains_key(&Doubt::Fork);
+        Ok(holes.sum::<Result<usize>>()? + usize::from(has_fork))
+    }
+
     fn has_overdue_records(&self, times: &Range<i64>, read_up_to: i64) -> Result<bool> {
         let sql = "SELECT seq FROM unverified WHERE status = 'waiting' AND time >= ?1 AND time < ?2 LIMIT 1";
         let end = times.end.min(read_up_to - crate::ingest::CHECKPOINT_OVERDUE);

@@ -2,6 +2,7 @@
 
 mod coverage;
 mod dossier;
+mod pasted;
 mod proof;
 mod search;
 mod suspects;
@@ -31,6 +32,8 @@ pub const MAX_PAGE: usize = 5000;
 pub struct Reading {
     pub(crate) store: Store,
     pub(crate) silence: i64,
+    /// The rules that the configuration switches off.
+    pub(crate) disabled_rules: Vec<&'static str>,
     scope: Period,
 }
 
@@ -51,7 +54,8 @@ impl Auditor {
         let store = self.connect()?;
         store.freeze()?;
         store.refuse_if_rebuilding()?;
-        Ok(Reading { store, silence: self.silence(), scope: Period::default() })
+        let disabled_rules = self.0.settings.detect.disabled_rules();
+        Ok(Reading { store, silence: self.silence(), disabled_rules, scope: Period::default() })
     }
 
     pub(crate) fn record_use(&self, operator: &str, action: &str, query: &str) -> Result<()> {
@@ -85,6 +89,10 @@ impl Reading {
             Ok(sums.into_values().flat_map(BTreeMap::into_values).next().unwrap_or_default())
         };
         bounds.windows(2).take(MAX_PAGE).map(between).collect()
+    }
+
+    pub(crate) fn hides_the_past(&self) -> bool {
+        self.scope.start > Timestamp::MIN
     }
 
     /// Even an empty result lies inside the scope, as whatever spans that moment is found by it.

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use keytrail_event::{Body, Decision, Event, Outcome};
 use keytrail_journal::leaf_hash;
 
-use super::{MAX_PAGE, Reading};
+use super::{MAX_PAGE, Reading, pasted};
 use crate::Period;
 use crate::clock::{DAY, floor};
 use crate::error::Result;
@@ -33,6 +33,7 @@ codes! {
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
     pub period: Period,
+    /// A user or, among other types than decisions, an operator.
     pub email: Option<String>,
     /// A resource name, a Drive file's id, or a link to the file.
     pub resource: Option<String>,
@@ -150,7 +151,11 @@ impl Reading {
         limit: usize,
         patience: Duration,
     ) -> Result<Page> {
-        let (filter, limit, began) = (filter.normalised(), limit.clamp(1, MAX_PAGE), Instant::now());
+        let (mut filter, limit, began) = (filter.normalised(), limit.clamp(1, MAX_PAGE), Instant::now());
+        // Operators are in no index, and their events are few.
+        let operator = filter.email.take_if(|_| !filter.types.iter().any(|kind| kind == "decision"));
+        let is_by =
+            |event: &Stored, name: &String| event.operator().is_some_and(|it| it.eq_ignore_ascii_case(name));
         let (plan, mut times, mut conditions) =
             (filter.plan(), self.times(&filter.period), filter.conditions());
         if let Some(Cursor { time, id }) = from {
@@ -188,11 +193,9 @@ impl Reading {
         let rest = stopped_at.map(|end| Cursor { time: end - 1, id: i64::MAX });
         let next = found.get(limit).map(|(cursor, _)| *cursor).or(rest);
         // Two names can have one hash.
-        let events = found
-            .into_iter()
-            .take(limit)
-            .map(|(_, event)| event)
-            .filter(|event| filter.has_names_of(&event.body));
+        let events = found.into_iter().take(limit).map(|(_, event)| event).filter(|event| {
+            filter.has_names_of(&event.body) && operator.iter().all(|name| is_by(event, name))
+        });
         Ok(Page { events: events.collect(), next, stopped_at: stopped_at.map(crate::clock::timestamp) })
     }
 
@@ -246,8 +249,8 @@ impl Filter {
         let tidy =
             |text: &Option<String>, tidy: fn(&str) -> String| text.as_deref().map(|text| tidy(text.trim()));
         Self {
-            email: tidy(&self.email, str::to_ascii_lowercase),
-            resource: tidy(&self.resource, resource_name),
+            email: tidy(&self.email, pasted::address),
+            resource: tidy(&self.resource, pasted::resource),
             message_id: tidy(&self.message_id, str::to_owned),
             role: tidy(&self.role, str::to_ascii_lowercase),
             app: tidy(&self.app, str::to_ascii_lowercase),
@@ -342,16 +345,6 @@ impl Filter {
             && self.outcome.is_none_or(has_outcome)
             && (!self.privileged || decision.is_some_and(|it| it.operation.is_privileged()))
     }
-}
-
-/// Turns a link to a Drive file into the file's id.
-fn resource_name(text: &str) -> String {
-    let host = text.trim_start_matches("https://").split('/').next().unwrap_or_default();
-    let id = || {
-        let after = ["/d/", "?id=", "&id="].iter().find_map(|mark| Some(text.split_once(mark)?.1))?;
-        after.split(['/', '?', '&', '#']).next()
-    };
-    ["docs.google.com", "drive.google.com"].contains(&host).then(id).flatten().unwrap_or(text).to_owned()
 }
 
 fn resource_core(name: &str) -> &str {

@@ -41,14 +41,14 @@ pub struct EventCsv<W: Write>(Sheet<W>);
 
 impl<W: Write> EventCsv<W> {
     pub fn new(out: W, zone: &Zone) -> Result<Self> {
-        Sheet::new(out, &[DECISION_COLUMNS, &["detail", "status"]].concat(), zone).map(Self)
+        Sheet::new(out, &[DECISION_COLUMNS, &["detail", "status", "operator"]].concat(), zone).map(Self)
     }
 
     /// `doubt` is given for a record that is not verified.
     pub fn write(&mut self, event: &Stored, doubt: Option<Doubt>) -> Result<()> {
         let detail = event.decision().map_or_else(|| Some(event.detail()), |it| it.detail.clone());
         let status = doubt.map_or_else(|| "verified".into(), |doubt| format!("unverified: {doubt}"));
-        self.0.write(&[describe::decision(event), cells![detail, status]].concat())
+        self.0.write(&[describe::decision(event), cells![detail, status, event.operator()]].concat())
     }
 
     pub fn finish(mut self) -> Result<()> {

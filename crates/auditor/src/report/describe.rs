@@ -1,6 +1,6 @@
 //! Events as rows for people.
 
-use keytrail_event::{Body, Decision};
+use keytrail_event::{Body, Decision, SeqRange};
 
 use super::table::{Cell, cells};
 use crate::Stored;
@@ -20,6 +20,8 @@ pub(super) const DECISION_COLUMNS: &[&str] = &[
     "reason",
     "log",
     "seq",
+    "request_id",
+    "peer",
 ];
 
 pub(super) const EVENT_COLUMNS: &[&str] = &["time", "type", "operator", "detail", "log", "seq"];
@@ -42,6 +44,8 @@ pub(super) fn decision(event: &Stored) -> Vec<Cell> {
         text(|it| &it.reason),
         &*event.log,
         event.seq,
+        text(|it| &it.request_id),
+        text(|it| &it.peer),
     ]
 }
 
@@ -81,11 +85,14 @@ impl Stored {
                 count(it.trimmed_bytes, "byte")
             ),
             Body::Resumed(it) => {
+                let range = |range: Option<SeqRange>| range.map(|it| format!("{} to {}", it.first, it.last));
                 format!(
-                    "Unwritable since {:.0} ({}); turned away {}",
+                    "Unwritable since {:.0} ({}); turned away {}{}{}",
                     it.since,
                     it.detail,
-                    count(it.refused, "request")
+                    count(it.refused, "request"),
+                    maybe("; no key left for events ", range(it.unreleased).as_deref()),
+                    maybe("; the node lost events ", range(it.lost).as_deref())
                 )
             }
             Body::Pruned(it) => format!("Retention removed the node's events before {}", it.before),
@@ -97,7 +104,13 @@ impl Stored {
             Body::DependencyRestored(it) => format!("{} works again", it.dependency),
             Body::PolicyChanged(it) => format!("Policy {} replaced {}", it.policy, it.previous),
             Body::PolicyRejected(it) => format!("Policy {} stays in force: {}", it.policy, it.detail),
-            Body::ConfigChanged(it) => format!("Settings {} replaced {}", it.config, it.previous),
+            Body::ConfigChanged(it) => format!(
+                "Settings {} replaced {}{}{}",
+                it.config,
+                it.previous,
+                maybe(". Added ", Some(&it.added.join("; "))),
+                maybe(". Removed ", Some(&it.removed.join("; ")))
+            ),
             Body::ConfigRejected(it) => format!("The new {} was not taken: {}", it.file, it.detail),
             Body::KeysChanged(it) => {
                 format!(

@@ -47,7 +47,11 @@ impl Check {
         if let Self::Outside(why) = self {
             return (Status::Outside, why.into());
         }
-        let (holds, evidence) = self.measure(facts);
+        let (holds, mut evidence) = self.measure(facts);
+        let needs_the_past = matches!(self, Self::KeyAge | Self::Keys | Self::Retention { .. });
+        if needs_the_past && !holds && facts.reading.hides_the_past() {
+            evidence += " This rests on earlier events, which your token hides; ask for a report made without that limit.";
+        }
         // Whatever is counted from the trail is only as good as the trail.
         match facts.coverage.verdict {
             Verdict::Empty => {
@@ -206,11 +210,17 @@ impl Check {
             ),
             Self::Retention { days } => retention(facts, days),
             Self::Review => {
-                let decisions = count(decisions.total, "decision");
+                let (decisions, disabled) =
+                    (count(decisions.total, "decision"), &facts.reading.disabled_rules);
+                let off = if disabled.is_empty() {
+                    String::new()
+                } else {
+                    format!(" Now switched off: {}.", disabled.join(", "))
+                };
                 (
-                    open == 0,
+                    open == 0 && disabled.is_empty(),
                     format!(
-                        "Rules ran over {decisions} and raised {}, of which {} not triaged.",
+                        "Rules ran over {decisions} and raised {}, of which {} not triaged.{off}",
                         count(findings, "finding"),
                         grouped(open)
                     ),

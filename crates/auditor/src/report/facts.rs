@@ -104,15 +104,24 @@ impl<'a> Facts<'a> {
         self.events(&[Body::CHECKPOINT])
     }
 
+    /// The times of the key services' first and last event.
+    fn span(&self) -> Option<(Timestamp, Timestamp)> {
+        let logs = self.coverage.logs.iter().filter(|log| !log.auditors);
+        logs.clone().map(|log| log.since).min().zip(logs.map(|log| log.until).max())
+    }
+
     /// A key's age in days at the period's last event.
     pub(super) fn key_age(&self, key: &str) -> Option<u64> {
-        let last_event = self.coverage.logs.iter().filter(|log| !log.auditors).map(|log| log.until).max()?;
+        let (_, last_event) = self.span()?;
         Some((last_event.duration_since(self.keys.get(key)?.created?).as_hours() / 24).max(0) as u64)
     }
 
     pub(super) fn statement(&self) -> String {
         let (events, logs) = self.verified();
-        let held = format!("{} in {}", count(events, "event"), count(logs, "log"));
+        let show = |time| self.report.zone.at(time).strftime("%F %H:%M").to_string();
+        let span = self.span().map(|(first, last)| format!(" from {} to {}", show(first), show(last)));
+        let held =
+            format!("{} in {}{}", count(events, "event"), count(logs, "log"), span.unwrap_or_default());
         match self.coverage.verdict {
             Verdict::Whole => format!("Signed checkpoints vouch for {held}, with no gap, fork or silence."),
             Verdict::Questioned => {
@@ -180,6 +189,15 @@ impl<'a> Facts<'a> {
         for &(_, severity, number) in self.findings.iter().filter(|it| it.0 == TriageState::Open) {
             note(severity, "findings", number, &format!("{severity} finding"), "Nobody has triaged {}.");
         }
+        let acknowledged = self.count_findings(Some(TriageState::Acknowledged));
+        note(Low, "findings", acknowledged, "finding", "Acknowledged, and not closed yet: {}.");
+        note(
+            Medium,
+            "service",
+            self.events(&["release.withheld"]),
+            "request",
+            "Counted as allowed, though no key left: {}.",
+        );
         let outages = self.events(&["log.resumed"]);
         note(
             Medium,
@@ -197,6 +215,16 @@ impl<'a> Facts<'a> {
             "privileged call",
             "Confirm that a reason is on file for {}.",
         );
+        if let Some((first, _)) =
+            self.span().filter(|it| it.0.duration_since(self.report.period.start).as_hours() >= 24)
+        {
+            let date = self.report.zone.date(first);
+            points.push((
+                Low,
+                "logs",
+                format!("The period has no record before {date}; confirm that no key service ran then."),
+            ));
+        }
         if coverage.behind {
             points.push((
                 High,

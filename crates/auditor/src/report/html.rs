@@ -30,6 +30,7 @@ const CHAPTERS: &[(&str, &[&str])] = &[
 const UNDER: &[(&str, &str, &str)] = &[
     ("message_id", "resource_name", "Message "),
     ("reason", "resource_name", "Client's note: "),
+    ("peer", "email", "Key service "),
     ("client_ip", "email", ""),
     ("cause", "outcome", ""),
     ("app", "operation", ""),
@@ -119,9 +120,13 @@ pub(super) fn write(facts: &Facts<'_>, tables: &[Table<'_>], limit: u64, out: &m
 
 fn sheet(table: &Table<'_>, limit: u64, zone: &Zone) -> Result<Sheet> {
     let under = |name: &str| UNDER.iter().find(|(it, host, _)| *it == name && table.columns.contains(host));
-    // Checkpoints are set out in full below the table of logs.
-    let shown: Vec<_> =
-        table.columns.iter().copied().filter(|name| under(name).is_none() && *name != "checkpoint").collect();
+    // Checkpoints are set out in full below the table of logs, and a request's id is for machines.
+    let shown: Vec<_> = table
+        .columns
+        .iter()
+        .copied()
+        .filter(|name| under(name).is_none() && !["checkpoint", "request_id"].contains(name))
+        .collect();
     let mut all = Vec::new();
     table.each_row(limit, &mut |cells| {
         all.push(cells);

@@ -1,6 +1,6 @@
 //! Findings stay the same through restarts, replays and rebuilds, and each is queued once.
 
-use keytrail_auditor::{Fault, Format, Framework, Report, TriageState, Verdict};
+use keytrail_auditor::{Fault, Filter, Format, Framework, Report, TriageState, Verdict};
 use keytrail_notify::Feed;
 
 use crate::rig::{Kind, NEVER_SILENT, Rig, company, drain, march, new_log, opens, short_log};
@@ -13,6 +13,7 @@ on_both_stores!(
     a_rebuild_gives_the_same_reports_and_sends_nothing_again,
     a_rebuild_notices_rows_that_were_edited_or_removed,
     a_rebuild_notices_a_row_that_was_added,
+    a_rebuild_with_a_rule_switched_off_erases_nothing_and_shows_in_the_controls,
     an_interrupted_rebuild_blocks_reports_until_it_is_finished,
 );
 
@@ -98,11 +99,7 @@ fn a_rebuild_notices_rows_that_were_edited_or_removed(kind: Kind) {
     rig.give(&log.lines);
     assert_eq!(rig.coverage().verdict, Verdict::Questioned);
     assert_eq!(
-        rig.decisions(&keytrail_auditor::Filter {
-            email: Some("ann@example.com".into()),
-            ..Default::default()
-        })
-        .len(),
+        rig.decisions(&Filter { email: Some("ann@example.com".into()), ..Default::default() }).len(),
         12
     );
 }
@@ -162,4 +159,32 @@ fn detection_goes_on_after_the_auditors_clock_was_far_ahead(kind: Kind) {
     drain(&mut log, 0..60);
     rig.give(&log.stop().lines);
     assert_eq!(rig.rules(), ["burst"]);
+}
+
+fn a_rebuild_with_a_rule_switched_off_erases_nothing_and_shows_in_the_controls(kind: Kind) {
+    let (rig, mut log) = (Rig::new(kind), new_log("a"));
+    drain(&mut log, 0..80);
+    rig.give(&log.stop().lines);
+    let id = &rig.cases()[0].finding.id;
+    rig.auditor.triage("Bob", id, TriageState::Resolved, None).unwrap();
+    assert!(rig.auditor.outbox().is_closed(id).unwrap());
+
+    let lax = rig.reopen("detect.disabled = ['burst']").unwrap();
+    lax.rebuild("ann", |_, _| {}).unwrap();
+    assert_eq!((&rig.cases()[0].finding.id, rig.cases()[0].state), (id, TriageState::Resolved));
+    let (report, mut out) =
+        (Report { format: Format::Csv, framework: Some(Framework::Nist80053), ..march() }, Vec::new());
+    lax.report("ann", &report, &mut out).unwrap();
+    let text = String::from_utf8(out).unwrap();
+    assert!(text.lines().any(|row| row.contains("needs_attention") && row.contains("switched off: burst")));
+
+    let verdicts_of = |name: &str| {
+        rig.decisions(&Filter {
+            email: Some(name.into()),
+            types: vec!["finding.triaged".into()],
+            ..Filter::default()
+        })
+        .len()
+    };
+    assert_eq!([verdicts_of("bob"), verdicts_of("ann")], [1, 0]);
 }

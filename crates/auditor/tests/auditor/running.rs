@@ -12,6 +12,7 @@ use crate::rig::{Kind, NEVER_SILENT, Rig, is_refused, march, new_log, opens, sho
 
 on_both_stores!(
     junk_on_the_topic_is_kept_and_stops_nothing,
+    a_journal_that_is_rolled_back_is_a_finding,
     a_live_log_that_falls_silent_is_one_finding,
     a_record_out_of_turn_is_reported_once_it_is_overdue,
     reports_are_written_on_schedule_and_missed_ones_made_up,
@@ -31,6 +32,29 @@ fn a_report_shows_a_decision_of_a_moment_ago(kind: Kind) {
         assert_eq!(report["tables"]["refusals"]["rows"][0]["email"], format!("{user}@example.com"));
         running.get_or_insert_with(|| rig.auditor.start().unwrap());
     }
+}
+
+fn a_journal_that_is_rolled_back_is_a_finding(kind: Kind) {
+    let (rig, segment) = (Rig::new(kind), "journal/00000000000000000000.log");
+    let work = |user: &str, files: u32| {
+        let journal = rig.journal();
+        (0..files).for_each(|file| drop(journal.commit_blocking(Body::from(opens(user, file))).unwrap()));
+    };
+    work("ann", 1);
+    let early = std::fs::read(rig.path(segment)).unwrap();
+    work("ann", 20);
+    assert!(rig.rules().is_empty() && rig.look().damage(&Default::default()).unwrap() == 0);
+
+    let running = rig.auditor.start().unwrap();
+    std::fs::write(rig.path(segment), early).unwrap();
+    let case = eventually("the finding", || rig.look().cases(&CaseFilter::default(), 0, 9).unwrap().pop());
+    assert_eq!(case.finding.title, "A journal was rolled back");
+    drop(running);
+
+    // The second history stays shorter than the first.
+    work("bob", 2);
+    assert_eq!(rig.coverage().verdict, Verdict::Damaged);
+    assert!(rig.rules().contains(&"fork".into()) && rig.look().damage(&Default::default()).unwrap() > 0);
 }
 
 fn on_topic(topic: &str, properties: &str) -> Option<Origin> {

@@ -36,6 +36,12 @@ pub(crate) fn filter(query: &Fields) -> Result<Filter> {
     })
 }
 
+/// In how many places the trail is not whole where `filter` looks, in words.
+pub(crate) fn gaps(reading: &Reading, filter: &Filter) -> Result<Option<String>> {
+    let places = reading.damage(&filter.period)? as u64;
+    Ok((places > 0).then(|| keytrail_auditor::count(places, "place")))
+}
+
 /// The first `limit` unverified records that claim to match, and whether there are more.
 pub(crate) fn suspects(reading: &Reading, filter: &Filter, limit: usize) -> Result<(Vec<Suspect>, bool)> {
     let mut found = Vec::new();

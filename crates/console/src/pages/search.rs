@@ -47,6 +47,7 @@ struct Found {
     pager: Pager,
     is_unverified: bool,
     is_cut: bool,
+    gaps: Option<String>,
     /// How far back the search came, if it ran out of time, and the link that goes on.
     unfinished: Option<(Timestamp, String)>,
     export: Option<String>,
@@ -89,7 +90,7 @@ fn find(visitor: &Visitor<'_>, query: &Fields) -> Result<Found> {
     if is_unverified {
         let (suspects, is_cut) = events::suspects(&reading, &filter, MAX_UNVERIFIED_ROWS)?;
         let (table, pager) = (EventTable::unverified(&suspects), Pager::default());
-        return Ok(Found { table, pager, is_unverified, is_cut, unfinished: None, export });
+        return Ok(Found { table, pager, is_unverified, is_cut, gaps: None, unfinished: None, export });
     }
     let patience = if query.flag("thorough")? { THOROUGH_PATIENCE } else { PATIENCE };
     let page = reading.search_for(&filter, cursor, PAGE_ROWS, patience)?;
@@ -99,6 +100,7 @@ fn find(visitor: &Visitor<'_>, query: &Fields) -> Result<Found> {
         pager: Pager::by_cursor("/search", query, page.next.filter(|_| page.stopped_at.is_none())),
         is_unverified,
         is_cut: false,
+        gaps: events::gaps(&reading, &filter)?,
         unfinished: page.stopped_at.zip(onward),
         export,
     })

@@ -14,6 +14,7 @@ use super::containment::{self, Containment};
 use super::rows::{CaseList, EventTable, PAGE_ROWS, Pager};
 use super::{Section, words};
 use crate::ask::activity::{self, Window};
+use crate::ask::events;
 use crate::call::Fields;
 use crate::failure::Result;
 use crate::reply::Reply;
@@ -29,6 +30,7 @@ const MAX_USERS: usize = 12;
 struct Timeline {
     table: EventTable,
     pager: Pager,
+    gaps: Option<String>,
     search: String,
     export: Option<String>,
 }
@@ -45,6 +47,7 @@ impl Timeline {
         Ok(Self {
             table: EventTable::timeline(&page.events, filter.email.is_some()),
             pager: Pager::by_cursor(path, &subject.with("cursor", query.text("cursor")), page.next),
+            gaps: events::gaps(reading, filter)?,
             search: subject.link("/search"),
             export: visitor.may(Action::Export).then(|| subject.link("/search.csv")),
         })

@@ -88,7 +88,8 @@ fn search(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
         types: args.types,
     };
     let query = format!("{filter}{}", if args.unverified { ", unverified" } else { "" });
-    let reading = auditor.read(&shared::operator(), "search", &query)?;
+    let action = if matches!(args.format, Format::Table) { "search" } else { "export" };
+    let reading = auditor.read(&shared::operator(), action, &query)?;
     let find = |limit, visit: Visit<'_>| match args.unverified {
         true => reading.suspects(&filter, limit, |suspect| visit(suspect.claim, Some(suspect.doubt))),
         false => reading.each(&filter, limit, |event| visit(event, None)),
@@ -137,6 +138,12 @@ fn search(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     }
     out.flush()?;
 
+    if let places @ 1.. = reading.damage(&filter.period)? {
+        tell(format!(
+            "warning: this may not be all, as the trail is not whole in {}; `keytrail report` shows where",
+            keytrail_auditor::count(places as u64, "place")
+        ));
+    }
     let mut unverified = reading.count_suspects(&filter.period)?;
     unverified.remove(&Doubt::Waiting);
     if let (count @ 1.., false) = (unverified.values().sum::<u64>(), args.unverified) {
