@@ -6,7 +6,7 @@ use std::ops::Range;
 use keytrail_event::{Body, Envelope, Event, SeqRange};
 
 use super::history::{History, Mark, Spill};
-use super::prefix::{Fit, Prefix};
+use super::prefix::Prefix;
 use super::report::{Fault, LogReport, Problem};
 use crate::checkpoint::SignedCheckpoint;
 use crate::note::Verifier;
@@ -38,11 +38,13 @@ pub(super) struct LogCheck {
     /// Where the repeats that differ from the first history began.
     rival_from: Option<u64>,
     history: History,
-    /// The link in the first event, and the events before it that came later.
-    first_link: Option<Link>,
+    /// The tree of the first valid checkpoint.
+    anchor: Option<Tree>,
     prefix: Option<Prefix>,
     /// Largest first.
     kept: Vec<SignedCheckpoint>,
+    /// Those that end where the log had no tree.
+    passed_kept: Vec<SignedCheckpoint>,
 }
 
 impl LogCheck {
@@ -62,9 +64,10 @@ impl LogCheck {
             detached: Vec::new(),
             rival_from: None,
             history: History::default(),
-            first_link: None,
+            anchor: None,
             prefix: None,
             kept,
+            passed_kept: Vec::new(),
         }
     }
 
@@ -79,12 +82,13 @@ impl LogCheck {
         let seq = event.seq;
         let next = self.next.unwrap_or_else(|| self.begin(event));
         if self.report.events.is_some_and(|events| seq < events.first) {
-            match self.prefix.get_or_insert_with(|| Prefix::starting_at(event)).push(event, &leaf, spill)? {
-                Fit::Next => {}
-                Fit::Repeat => self.report.repeats += 1,
-                Fit::Rival => self.rival(seq, false),
-            }
-            return Ok(());
+            return self.push_earlier(event, line, leaf, trusted, spill);
+        }
+        // The prefix goes on through the repeats of the events before the first checkpoint.
+        let is_before_anchor =
+            self.anchor.as_ref().map_or(!event.is_checkpoint(), |anchor| seq < anchor.size());
+        if let Some(prefix) = self.prefix.as_mut().filter(|_| is_before_anchor) {
+            prefix.extend(seq, leaf, spill)?;
         }
         let earlier = if seq < next { self.history.get(seq, spill)? } else { None };
         if earlier.is_some_and(|earlier| earlier.same_event(&Mark::new(&leaf, None))) {
@@ -124,7 +128,11 @@ impl LogCheck {
         let end = self.detached.iter().map(|run| run.end).fold(next, u64::max);
         self.report_gaps(next..end);
         self.report_broken_link(next);
-        self.join_prefix();
+        let prefix = self.join_prefix();
+        for kept in std::mem::take(&mut self.passed_kept) {
+            self.judge_kept(&kept, prefix.as_ref().and_then(|prefix| prefix.root_at(kept.size)));
+        }
+        self.report.kept_confirmed.sort_unstable();
         self.report.events = self.report.events.map(|events| SeqRange { last: end - 1, ..events });
         match self.report.events {
             Some(events) if self.report.checkpoints == 0 => {
@@ -150,22 +158,53 @@ impl LogCheck {
     fn begin(&mut self, event: &Envelope<'_>) -> u64 {
         self.report.events = inclusive(event.seq..event.seq + 1);
         self.report.begins = Some(keytrail_event::clip(&*event.time, 64));
-        (self.unproven_from, self.first_link) = (event.seq, Link::parse(&event.prev));
+        self.unproven_from = event.seq;
         self.tree = (event.seq == 0).then(Tree::default);
         event.seq
     }
 
-    fn join_prefix(&mut self) {
-        let (Some(prefix), Some(events)) = (self.prefix.take(), self.report.events) else { return };
-        if !prefix.leads_into(events.first, self.first_link) {
-            let why =
-                format!("they come after event {}, and do not link to it; either may be false", events.first);
-            return self.problem(Fault::Insertion, prefix.seqs, Some(why));
+    /// For an event from before the first. A journal begins with event 0 or a checkpoint.
+    fn push_earlier(
+        &mut self,
+        event: &Envelope<'_>,
+        line: &[u8],
+        leaf: Hash,
+        trusted: &[Verifier],
+        spill: &mut Spill,
+    ) -> io::Result<()> {
+        if self.prefix.is_none() {
+            let start = match event.seq {
+                0 => Some(Tree::default()),
+                seq => event.is_checkpoint().then(|| self.open_checkpoint(seq, line, trusted)).flatten(),
+            };
+            let wanted = || self.kept.iter().chain(&self.passed_kept).map(|kept| kept.size).collect();
+            self.prefix = start.map(|tree| Prefix::starting_at(event, tree, wanted()));
         }
-        let end = self.report.unanchored.map_or(events.first, |unanchored| unanchored.last + 1);
-        self.report.unanchored = inclusive(prefix.seqs.start..end);
-        self.report.events = Some(SeqRange { first: prefix.seqs.start, ..events });
-        self.report.begins = Some(prefix.begins);
+        if let Some(prefix) = &mut self.prefix {
+            if prefix.extend(event.seq, leaf, spill)? {
+                return Ok(());
+            }
+            if prefix.holds(event.seq, &leaf, spill)? {
+                self.report.repeats += 1;
+                return Ok(());
+            }
+        }
+        self.rival(event.seq, false);
+        Ok(())
+    }
+
+    /// Gives the prefix, if it belongs to the log.
+    fn join_prefix(&mut self) -> Option<Prefix> {
+        let (prefix, events) = self.prefix.take().zip(self.report.events)?;
+        if self.anchor.as_ref() != Some(&prefix.tree) {
+            let why =
+                format!("they come after event {}, and do not lead to it; either may be false", events.first);
+            self.problem(Fault::Insertion, prefix.seqs(), Some(why));
+            return None;
+        }
+        self.report.events = Some(SeqRange { first: prefix.seqs().start, ..events });
+        (self.report.begins, self.report.unanchored) = (Some(prefix.begins.clone()), None);
+        Some(prefix)
     }
 
     fn open_checkpoint(&mut self, seq: u64, line: &[u8], trusted: &[Verifier]) -> Option<Tree> {
@@ -191,6 +230,7 @@ impl LogCheck {
         self.report.checkpoints += 1;
         (self.report.pruned_before, self.report.stopped) = (self.pruned_before, self.stopped);
         (self.report.signed_size, self.unproven_from) = (seq, seq);
+        self.anchor.get_or_insert_with(|| signed.clone());
         self.tree = Some(signed);
         self.compare_kept();
     }
@@ -225,12 +265,19 @@ impl LogCheck {
         let root = tree.root();
         while let Some(kept) = self.kept.pop_if(|kept| kept.size <= size) {
             if kept.size < size {
-                self.problem(Fault::KeptTooOld, kept.size - 1..kept.size, None);
-            } else if kept.root == root {
-                self.report.kept_confirmed.push(size);
+                self.passed_kept.push(kept);
             } else {
-                self.problem(Fault::Rewrite, 0..size, None);
+                self.judge_kept(&kept, Some(root));
             }
+        }
+    }
+
+    /// `root` is the trail's at the same size, if it has one.
+    fn judge_kept(&mut self, kept: &SignedCheckpoint, root: Option<Hash>) {
+        match root {
+            None => self.problem(Fault::KeptTooOld, kept.size - 1..kept.size, None),
+            Some(root) if root == kept.root => self.report.kept_confirmed.push(kept.size),
+            Some(_) => self.problem(Fault::Rewrite, 0..kept.size, None),
         }
     }
 

@@ -121,17 +121,30 @@ fn a_trail_that_begins_in_the_middle_needs_signed_links_back_to_its_start() {
 }
 
 #[test]
-fn a_start_that_expired_and_was_sent_again_counts_if_it_links_to_the_rest() {
+fn a_start_that_expired_and_was_sent_again_counts_if_it_gives_the_signed_root() {
     let lines = honest();
-    for from in [3, 5, 8] {
-        let report = verify(&[&lines[from..], &lines[..2], &lines].concat(), &[]);
+    for from in [3, 5, 8, 13] {
+        let report = verify(&[&lines[from..], &lines[..2], &lines].concat(), &kept(&lines[5]));
         assert!(report.is_whole() && report.logs[0].has_its_start(), "{report:?}");
+        assert_eq!(report.logs[0].kept_confirmed, [5]);
     }
-    let false_start = write(LOG, "x....");
-    assert_eq!(faults(&[&lines[5..], &false_start].concat(), &[]), [(Insertion, 0, 4)]);
+    // After retention on the node, and before the topic had a checkpoint.
+    assert_eq!(faults(&[&lines[8..], &lines[5..]].concat(), &[]), []);
+    assert_eq!(faults(&[&lines[2..4], &lines].concat(), &[]), []);
     assert_eq!(faults(&[&lines[5..], &lines[..3]].concat(), &[]), [(Insertion, 0, 2)]);
-    // Nothing signs the link in a last checkpoint.
-    assert_eq!(faults(&[&lines[5..6], &lines[..5]].concat(), &[]), [(Unsigned, 0, 4)]);
+}
+
+#[test]
+fn the_keys_holder_cannot_hang_another_start_on_a_kept_checkpoint() {
+    let (truth, forged) = (honest(), write(LOG, "x....C"));
+    let relinked = truth[5].replace(&parse(&truth[5]).prev, &parse(&forged[5]).prev);
+    let mut tree = Tree::default();
+    truth[..5].iter().chain([&relinked]).for_each(|line| tree.push(leaf_hash(line.as_bytes())));
+    let (mut closing, link) = (Vec::new(), Link::to(&leaf_hash(relinked.as_bytes())));
+    let stamp = Stamp { log: LOG, seq: 6, time: Timestamp::UNIX_EPOCH, prev: Some(link.as_str()) };
+    Draft::new(signer().checkpoint(LOG, &tree).into()).unwrap().stamp(stamp, &mut closing);
+    let trail = [&[relinked, String::from_utf8(closing).unwrap()], &forged[..5]].concat();
+    assert_eq!(faults(&trail, &kept(&truth[5])), [(Insertion, 0, 4)]);
 }
 
 #[test]
