@@ -82,15 +82,18 @@ fn a_client_that_hangs_up_still_leaves_its_event() {
     let body = wrap_body(&node, json!({}), json!({})).to_string();
     node.launch();
 
-    let mut socket = TcpStream::connect(node.port.to_string()).unwrap();
-    socket
-        .write_all(
-            format!("POST /v1/wrap HTTP/1.1\r\nhost: x\r\ncontent-length: {}\r\n\r\n{body}", body.len())
-                .as_bytes(),
-        )
-        .unwrap();
-    drop(socket);
+    let request =
+        format!("POST /v1/wrap HTTP/1.1\r\nhost: x\r\ncontent-length: {}\r\n\r\n{body}", body.len());
+    let send_and_leave =
+        || TcpStream::connect(node.port.to_string()).unwrap().write_all(request.as_bytes()).unwrap();
+    send_and_leave();
     assert_has(&node.await_event("decision"), json!({"email": ANN, "outcome": "allowed"}));
+
+    // These are gone before the service has seen them at all.
+    node.signal(Signal::STOP);
+    (0..5).for_each(|_| send_and_leave());
+    node.signal(Signal::CONT);
+    eventually("their events", || (node.events_of("decision").len() == 6).then_some(()));
 }
 
 #[test]

@@ -38,14 +38,14 @@ pub(super) struct Case<'a> {
     pub(super) place: Option<SemaphorePermit<'a>>,
 }
 
-pub(super) async fn decide(app: Arc<App>, live: Arc<Live>, call: Call, body: Incoming) -> Reply {
+pub(super) async fn decide(app: &Arc<App>, live: &Live, call: Call, body: Incoming) -> Reply {
     let started = Instant::now();
     let mut decision = Decision::new(call.operation.clone());
     decision.request_id = Some(call.request_id);
     decision.client_ip = Some(call.client.ip);
     decision.networks = live.settings.networks_of(call.client.ip);
 
-    let mut case = Case { app: &app, live: &live, decision, is_charged: false, place: None };
+    let mut case = Case { app, live, decision, is_charged: false, place: None };
     let (reply, cause) = match case.judge(body, call.client.ip).await {
         Ok(values) => record::release(case, values).await,
         Err(refusal) => record::refuse(case, refusal).await,

@@ -29,7 +29,13 @@ enum Route {
     Decide(Operation),
 }
 
-pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
+/// Not an `async fn`: if a request and its hang-up arrive together, hyper drops the future without polling it.
+pub(crate) fn handle(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> impl Future<Output = Reply> {
+    let tasks = app.tasks.clone();
+    Unstoppable::new(answer(app, request, peer), tasks)
+}
+
+async fn answer(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
     let (live, request_id) = (app.live.load_full(), app.new_request_id());
     let route = route(live.settings.access.url.path(), request.uri().path());
     let origin = match route {
@@ -64,8 +70,7 @@ pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>, peer: Peer
         }
         (&Method::POST, Some(Route::Decide(operation))) => {
             let call = decide::Call { operation, request_id: request_id.clone(), client };
-            let deciding = decide::decide(Arc::clone(&app), live, call, request.into_body());
-            Unstoppable::new(deciding, &app.tasks).await
+            decide::decide(&app, &live, call, request.into_body()).await
         }
         (_, Some(route)) => {
             let allowed = if matches!(route, Route::Decide(_)) { "POST" } else { "GET" };

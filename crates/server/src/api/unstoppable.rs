@@ -6,18 +6,18 @@ use std::task::{Context, Poll};
 use tokio_util::task::TaskTracker;
 
 /// Runs in its caller's task, which is cheaper than one of its own. If it is dropped early, it gets one.
-pub(super) struct Unstoppable<'a, F: Future<Output: Send> + Send + 'static> {
+pub(super) struct Unstoppable<F: Future<Output: Send> + Send + 'static> {
     rest: Option<Pin<Box<F>>>,
-    tasks: &'a TaskTracker,
+    tasks: TaskTracker,
 }
 
-impl<'a, F: Future<Output: Send> + Send + 'static> Unstoppable<'a, F> {
-    pub(super) fn new(work: F, tasks: &'a TaskTracker) -> Self {
+impl<F: Future<Output: Send> + Send + 'static> Unstoppable<F> {
+    pub(super) fn new(work: F, tasks: TaskTracker) -> Self {
         Self { rest: Some(Box::pin(work)), tasks }
     }
 }
 
-impl<F: Future<Output: Send> + Send + 'static> Future for Unstoppable<'_, F> {
+impl<F: Future<Output: Send> + Send + 'static> Future for Unstoppable<F> {
     type Output = F::Output;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
@@ -29,7 +29,7 @@ impl<F: Future<Output: Send> + Send + 'static> Future for Unstoppable<'_, F> {
     }
 }
 
-impl<F: Future<Output: Send> + Send + 'static> Drop for Unstoppable<'_, F> {
+impl<F: Future<Output: Send> + Send + 'static> Drop for Unstoppable<F> {
     fn drop(&mut self) {
         if let (Some(work), Ok(runtime)) = (self.rest.take(), tokio::runtime::Handle::try_current()) {
             self.tasks.spawn_on(work, &runtime);
@@ -49,7 +49,7 @@ mod tests {
     async fn work_that_is_dropped_half_way_is_finished() {
         let (tasks, (go, wait), (done, mut finished)) =
             (TaskTracker::new(), oneshot::channel(), oneshot::channel());
-        let work = Unstoppable::new(async move { done.send(wait.await) }, &tasks);
+        let work = Unstoppable::new(async move { done.send(wait.await) }, tasks.clone());
         assert!(tokio::time::timeout(Duration::ZERO, work).await.is_err());
         go.send(7).unwrap();
         tasks.close();
