@@ -44,6 +44,8 @@ impl Intake<'_> {
             (self.last_id, (!record.is_checkpoint() && !log.is_auditors()).then_some(turn))
         });
         let decision = if let Body::Decision(decision) = &record.body { Some(&**decision) } else { None };
+        let operator = || crate::report::operator(&record.body).map(str::to_ascii_lowercase).into();
+        let who: Value<'_> = decision.map_or_else(operator, |it| it.email.as_deref().into());
         let is_routine = !record.is_checkpoint() && crate::tally::ends_an_action(&log.name, &record.body);
         values![
             id,
@@ -58,7 +60,7 @@ impl Intake<'_> {
             decision.is_some_and(|it| it.operation.is_privileged()),
             decision.and_then(|it| it.app.as_deref()),
             decision.and_then(|it| it.role.as_deref()),
-            decision.and_then(|it| it.email.as_deref()),
+            who,
             decision.and_then(|it| it.email.as_deref()).map(hash),
             decision.and_then(|it| it.resource_name.as_deref()).map(resource_hash),
             decision.and_then(|it| it.message_id.as_deref()).map(message_hash),

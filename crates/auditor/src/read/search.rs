@@ -33,7 +33,7 @@ codes! {
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
     pub period: Period,
-    /// A user or, among other types than decisions, an operator.
+    /// A user or an operator.
     pub email: Option<String>,
     /// A resource name, a Drive file's id, or a link to the file.
     pub resource: Option<String>,
@@ -151,11 +151,7 @@ impl Reading {
         limit: usize,
         patience: Duration,
     ) -> Result<Page> {
-        let (mut filter, limit, began) = (filter.normalised(), limit.clamp(1, MAX_PAGE), Instant::now());
-        // Operators are in no index, and their events are few.
-        let operator = filter.email.take_if(|_| !filter.types.iter().any(|kind| kind == "decision"));
-        let is_by =
-            |event: &Stored, name: &String| event.operator().is_some_and(|it| it.eq_ignore_ascii_case(name));
+        let (filter, limit, began) = (filter.normalised(), limit.clamp(1, MAX_PAGE), Instant::now());
         let (plan, mut times, mut conditions) =
             (filter.plan(), self.times(&filter.period), filter.conditions());
         if let Some(Cursor { time, id }) = from {
@@ -193,9 +189,11 @@ impl Reading {
         let rest = stopped_at.map(|end| Cursor { time: end - 1, id: i64::MAX });
         let next = found.get(limit).map(|(cursor, _)| *cursor).or(rest);
         // Two names can have one hash.
-        let events = found.into_iter().take(limit).map(|(_, event)| event).filter(|event| {
-            filter.has_names_of(&event.body) && operator.iter().all(|name| is_by(event, name))
-        });
+        let events = found
+            .into_iter()
+            .take(limit)
+            .map(|(_, event)| event)
+            .filter(|event| filter.has_names_of(&event.body));
         Ok(Page { events: events.collect(), next, stopped_at: stopped_at.map(crate::clock::timestamp) })
     }
 
@@ -272,7 +270,7 @@ impl Filter {
         match self {
             Self { message_id: Some(_), .. } => by_day("events_by_message"),
             Self { resource: Some(_), .. } => by_day("events_by_resource"),
-            Self { email: Some(_), .. } => by_day("events_by_email"),
+            Self { email: Some(_), types, .. } if *types == ["decision"] => by_day("events_by_email"),
             Self { privileged: true, .. } => Plan { index: "events_privileged", guide: None },
             Self { role: Some(role), .. } => guided(index, Dimension::Role, role),
             Self { operation: Some(operation), .. } => guided(index, Dimension::Operation, operation),
@@ -292,7 +290,7 @@ impl Filter {
         let mut conditions = Conditions::default();
         conditions
             .equal("email", self.email.as_deref())
-            .equal("email_hash", self.email.as_deref().map(hash))
+            .equal("email_hash", self.email.as_deref().filter(|_| self.types == ["decision"]).map(hash))
             .equal("resource_hash", self.resource.as_deref().map(resource_hash))
             .equal("message_hash", self.message_id.as_deref().map(message_hash))
             .equal("role", self.role.as_deref())

@@ -53,17 +53,21 @@ pub(super) fn event(event: &Stored) -> Vec<Cell> {
     cells![event.time, event.body.kind(), event.operator(), event.detail(), &*event.log, event.seq]
 }
 
+pub(crate) fn operator(body: &Body) -> Option<&str> {
+    match body {
+        Body::KeysChanged(it) => Some(&it.operator),
+        Body::AdminCall(it) => it.operator.as_deref(),
+        Body::Control(it) => Some(&it.operator),
+        Body::TrailRead(it) => Some(&it.operator),
+        Body::FindingTriaged(it) => Some(&it.operator),
+        _ => None,
+    }
+}
+
 impl Stored {
     /// Who did it, for an event that is not a decision.
     pub fn operator(&self) -> Option<&str> {
-        match &self.body {
-            Body::KeysChanged(it) => Some(&it.operator),
-            Body::AdminCall(it) => it.operator.as_deref(),
-            Body::Control(it) => Some(&it.operator),
-            Body::TrailRead(it) => Some(&it.operator),
-            Body::FindingTriaged(it) => Some(&it.operator),
-            _ => None,
-        }
+        operator(&self.body)
     }
 
     /// What an event that is not a decision says, in a few words. They may quote anybody's text.

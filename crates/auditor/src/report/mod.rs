@@ -22,6 +22,7 @@ use jiff::{Timestamp, ToSpan};
 
 pub use self::controls::Framework;
 pub use self::csv::EventCsv;
+pub(crate) use self::describe::operator;
 use self::facts::Facts;
 use crate::error::{Error, Result};
 use crate::{Auditor, Period, Reading, Zone, words};

@@ -97,7 +97,12 @@ impl Server {
     async fn give_up(&self) -> &'static str {
         let watch = async {
             sleep(self.patience).await;
-            while self.open().await.is_some() {
+            // A refusal is an answer too.
+            while self
+                .open()
+                .await
+                .is_some_and(|it| it.err().is_none_or(|error| error.as_db_error().is_some()))
+            {
                 sleep(self.patience).await;
             }
         };
