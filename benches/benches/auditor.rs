@@ -1,7 +1,7 @@
 //! The auditor on a growing journal: ingest with verification and detection, reports, searches and proofs.
 //!
-//! `cargo bench --bench auditor [-- EVENTS...] [postgres]` needs about 16 GB under `TMPDIR` for 10 million events,
-//! which are one month of 5,000 people. Each size has a new store, and ingest and queries a process each.
+//! `cargo bench --bench auditor [-- EVENTS...] [postgres] [kafka]` needs about 16 GB under `TMPDIR` for 10 million
+//! events, which are one month of 5,000 people. Each size has a new store, and ingest and queries a process each.
 //! It runs on Linux.
 
 use std::path::Path;
@@ -18,10 +18,13 @@ use keytrail_auditor::{
 };
 use keytrail_benches::month::write_segment;
 use keytrail_event::Decision;
-use keytrail_testbed::{Postgres, SignedLog};
+use keytrail_journal::Reader;
+use keytrail_testbed::{Kafka, Postgres, SignedLog};
 
 const START: &str = "2024-03-01T00:00:00Z";
 const QUERIES: usize = 30;
+/// Holds the `[kafka]` section, if the topic is the source.
+const KAFKA_FILE: &str = "kafka.json";
 
 fn main() -> Result<()> {
     let arguments: Vec<_> = env::args().skip(1).filter(|argument| argument != "--bench").collect();
@@ -38,11 +41,25 @@ fn main() -> Result<()> {
     let dir = tempfile::tempdir()?;
     fs::write(dir.path().join("log.pub"), SignedLog::signer(1).verifier().to_string())?;
     fs::create_dir(dir.path().join("journal"))?;
+    let topic = arguments.iter().any(|it| it == "kafka").then(|| Kafka::shared().fresh_topic());
+    if let Some(topic) = &topic {
+        topic.create(3, &[]);
+        let section = serde_json::json!({"brokers": Kafka::shared().brokers(), "topic": topic.name()});
+        fs::write(dir.path().join(KAFKA_FILE), section.to_string())?;
+    }
 
+    let mut unrelayed = Reader::new(&dir.path().join("journal"), 0);
     let (mut log, mut random) = (SignedLog::new("5f2c9a1e0b7d4c63", 1, START.parse()?), Rng::with_seed(1));
     for size in if sizes.is_empty() { vec![1_000_000, 10_000_000] } else { sizes } {
         while log.size() < size {
             write_segment(&mut log, &mut random, &dir.path().join("journal"))?;
+            if let Some(topic) = &topic {
+                let mut events = Vec::new();
+                while let Some(batch) = unrelayed.next_batch()? {
+                    events.extend(batch.events().map(<[u8]>::to_vec));
+                }
+                topic.append_all(&log.name, events.iter().map(Vec::as_slice));
+            }
         }
         println!("{} events, up to {:.0}", log.size(), log.now);
         let database = server.as_ref().map_or(format!("auditor/{size}.db"), Postgres::fresh_database);
@@ -62,7 +79,11 @@ fn open(dir: &Path, database: &str) -> Result<Auditor> {
     let mut settings = Settings::default();
     settings.database = Some(database.into());
     settings.rebase(dir);
-    Ok(Auditor::open(settings, Origin::Journal(dir.join("journal")), &dir.join("log.pub"))?)
+    let origin = match fs::read(dir.join(KAFKA_FILE)) {
+        Ok(section) => Origin::Kafka(serde_json::from_slice(&section)?),
+        Err(_) => Origin::Journal(dir.join("journal")),
+    };
+    Ok(Auditor::open(settings, origin, &dir.join("log.pub"))?)
 }
 
 fn ingest(dir: &Path, database: &str) -> Result<()> {

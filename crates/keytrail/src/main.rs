@@ -17,10 +17,6 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-/// Requests free on one thread what another allocated, which the system's allocator is slow at.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// A key service for Google Workspace client-side encryption, with an audit trail that anyone can verify.
 #[derive(Parser)]
 #[command(name = "keytrail", version)]
