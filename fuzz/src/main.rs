@@ -8,7 +8,7 @@ mod period;
 #[path = "../../crates/server/src/api/request.rs"]
 #[allow(dead_code)]
 mod request;
-#[path = "../../crates/keytrail/src/commands/doctor/validity.rs"]
+#[path = "../../crates/http/src/validity.rs"]
 mod validity;
 
 use std::path::Path;
@@ -46,7 +46,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         "segment" => segment(bytes),
         "proof" => proof(text),
         "period" => typed_period(text),
-        "certificate" => drop((validity::read(bytes), PrivateKey::from_pem(text))),
+        "certificate" => drop((validity::validity(bytes), PrivateKey::from_pem(text))),
         other => panic!("there is no target {other}"),
     }
 });

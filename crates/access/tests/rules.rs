@@ -95,6 +95,7 @@ fn a_new_order_wins_even_if_this_nodes_clock_is_behind() {
 fn a_rule_that_could_never_work_is_refused_with_its_line() {
     let mut vocabulary = Vocabulary::default();
     vocabulary.claims = Some(vec!["groups".into()]);
+    vocabulary.apps = Some(Vec::new());
     vocabulary.idps = Some(vec!["https://login.example.com".into()]);
     for (rule, words) in [
         ("reject if gest(true);", "nothing defines `gest`"),

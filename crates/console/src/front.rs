@@ -97,7 +97,7 @@ pub(crate) async fn keep_certificate_fresh(certificate: Arc<Certificate>, tls: T
         tokio::time::sleep(CHECK_CERTIFICATE_EVERY).await;
         let found = changed_at();
         if std::mem::replace(&mut loaded, found) != found
-            && let Err(error) = certificate.reload(&tls)
+            && let Err(error) = certificate.reload(&tls, None)
         {
             tracing::warn!(%error, "the console keeps its old certificate");
         }

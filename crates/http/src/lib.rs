@@ -5,8 +5,10 @@ mod client;
 mod fair;
 mod listener;
 mod tls;
+mod validity;
 
 pub use body::{BodyError, read_body};
 pub use client::{CallError, Client, Fetched, Outbound, is_loopback};
 pub use listener::{Listener, MAX_HEADER_BYTES, Peer, Security};
 pub use tls::{Certificate, Tls, TlsError};
+pub use validity::validity;

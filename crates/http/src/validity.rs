@@ -8,12 +8,12 @@ const VERSION: u8 = 0xa0;
 const UTC_TIME: u8 = 0x17;
 
 /// From when and until when. RFC 5280, section 4.1, has the order of the fields.
-pub(super) fn read(der: &[u8]) -> Option<(Timestamp, Timestamp)> {
+pub fn validity(der: &[u8]) -> Option<(Timestamp, Timestamp)> {
     let (_, certificate) = elements(der).next()?;
     let (_, signed_part) = elements(certificate).next()?;
     // After the serial number, the algorithm and the issuer.
-    let (_, validity) = elements(signed_part).skip_while(|(tag, _)| *tag == VERSION).nth(3)?;
-    let mut times = elements(validity).map(|(tag, text)| time(tag, text));
+    let (_, dates) = elements(signed_part).skip_while(|(tag, _)| *tag == VERSION).nth(3)?;
+    let mut times = elements(dates).map(|(tag, text)| time(tag, text));
     times.next()?.zip(times.next()?)
 }
 
@@ -65,7 +65,7 @@ mod tests {
     fn what_is_cut_short_is_no_certificate() {
         for der in [&[][..], &[0x30], &[0x30, 0x82, 1], &[0x30, 0x83, 0xff, 0xff, 0xff], &[0x30, 2, 0x30, 9]]
         {
-            assert_eq!(read(der), None);
+            assert_eq!(validity(der), None);
         }
     }
 }

@@ -1,11 +1,16 @@
 //! The `[kafka]` section of the configuration.
 
 use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
 use keytrail_files::{Secret, SecretError, Span};
 use rdkafka::ClientConfig;
 use serde::Deserialize;
+
+const MAX_PEM_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -43,11 +48,44 @@ impl Settings {
         for (name, value) in &self.properties {
             let value = value.reveal()?;
             if name.ends_with(".location") && *value != "probe" {
-                config.set(name, self.dir.join(&*value).to_string_lossy());
+                let path = self.dir.join(&*value);
+                match name.strip_suffix(".location").zip(utf16_pem(&path)) {
+                    Some((stem, pem)) => config.set(format!("{stem}.pem"), &**pem),
+                    None => config.set(name, path.to_string_lossy()),
+                };
             } else {
                 config.set(name, &**value);
             }
         }
         Ok(config)
+    }
+}
+
+/// OpenSSL cannot read such a file, and would not say why.
+fn utf16_pem(path: &Path) -> Option<impl Deref<Target = String>> {
+    let mut start = [0; 4];
+    File::open(path).ok()?.read_exact(&mut start).ok().filter(|()| start.contains(&0))?;
+    keytrail_files::read_text(path, MAX_PEM_BYTES).ok().filter(|text| text.contains("-----BEGIN "))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_authority_that_was_saved_as_utf16_is_passed_as_text() {
+        let (dir, pem) = (tempfile::tempdir().unwrap(), "-----BEGIN CERTIFICATE-----\n");
+        let section = serde_json::json!({"brokers": "", "properties": {"ssl.ca.location": "ca.pem"}});
+        let mut settings: Settings = serde_json::from_value(section).unwrap();
+        settings.rebase(dir.path());
+        let utf16: Vec<_> = format!("\u{feff}{pem}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for (bytes, as_text) in [(&utf16[..], Some(pem)), (pem.as_bytes(), None)] {
+            std::fs::write(dir.path().join("ca.pem"), bytes).unwrap();
+            let config = settings.client_config().unwrap();
+            assert_eq!(
+                (config.get("ssl.ca.pem"), config.get("ssl.ca.location").is_some()),
+                (as_text, as_text.is_none())
+            );
+        }
     }
 }

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
-use keytrail_journal::{Journal, Options};
+use anyhow::{Context, anyhow};
+use keytrail_journal::{Journal, OpenError, Options};
 use keytrail_kafka::{ControlExchange, Relay, Replica};
 use keytrail_keys::Keyring;
 use keytrail_server::{ControlLink, Service, Settings};
@@ -116,11 +116,14 @@ fn open_journal(config: &Config, ring: &Keyring) -> anyhow::Result<Arc<Journal>>
     let mut options = Options::default();
     options.former_keys = ring.checkpoint_verifiers();
     options.retention = config.journal.retention.map(|span| span.0);
-    options.reached = Some(keytrail_server::snapshot_position(dir)?);
+    options.reached = Some(keytrail_server::check_snapshot(dir, ring, config.accept_lost_keys)?);
     if let Some(kafka) = &config.kafka {
         options.relayed = keytrail_kafka::relayed_position(dir, kafka)?;
     }
     let signer = ring.checkpoint_signer().context("the keyring's checkpoint key is unusable")?;
-    let journal = Journal::open(dir, Arc::new(signer), options);
+    let journal = Journal::open(dir, Arc::new(signer), options).map_err(|error| match error {
+        OpenError::Damaged(_) => anyhow!("{error}. Copy state.json into the new folder, to keep the blocks"),
+        other => other.into(),
+    });
     Ok(Arc::new(journal.with_context(|| format!("the journal {}", dir.display()))?))
 }

@@ -19,7 +19,9 @@ pub(crate) fn write<'a>(config: &'a Config, ring: &Keyring) -> anyhow::Result<Ve
     let (logs, operators) = (&*config.journal.verifier_keys, &*config.operator_keys);
     let mut verifiers = read(logs);
     let listed = Verifier::parse_list(&verifiers).unwrap_or_default();
-    for key in ring.accepted_checkpoint_verifiers().iter().filter(|key| !listed.contains(key)) {
+    let wanted =
+        if listed.is_empty() { ring.checkpoint_verifiers() } else { ring.accepted_checkpoint_verifiers() };
+    for key in wanted.iter().filter(|key| !listed.contains(key)) {
         let line_end = if verifiers.is_empty() || verifiers.ends_with('\n') { "" } else { "\n" };
         verifiers.push_str(&format!("{line_end}{key}\n"));
     }

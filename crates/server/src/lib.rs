@@ -20,4 +20,4 @@ pub use control_link::ControlLink;
 pub use key_sets::fetch_key_set;
 pub use service::{Service, StartError};
 pub use settings::{KeySets, Limits, Settings, load_policy};
-pub use state::snapshot_position;
+pub use state::check_snapshot;

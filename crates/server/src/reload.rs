@@ -46,7 +46,13 @@ impl Watcher {
         if let (true, Some(in_use), Some(tls)) =
             (self.certificate.has_settled_anew(certificate), &app.certificate, &live.settings.tls)
         {
-            report(app, "certificate", in_use.reload(tls).map_err(|error| error.to_string()));
+            report(
+                app,
+                "certificate",
+                in_use
+                    .reload(tls, live.settings.access.url.url().host_str())
+                    .map_err(|error| error.to_string()),
+            );
         }
     }
 
@@ -178,7 +184,7 @@ fn switch_settings(app: &Arc<App>, settings: Settings) -> Result<(), String> {
     }
     let new = Live::new(settings, Some(&old))?;
     if let (Some(in_use), Some(tls)) = (&app.certificate, &new.settings.tls) {
-        in_use.reload(tls).map_err(|error| error.to_string())?;
+        in_use.reload(tls, new.settings.access.url.url().host_str()).map_err(|error| error.to_string())?;
     }
     rules::record_changes(app, &new.settings, new.policy_digest());
     app.keys.load().install_in(&new.trust);

@@ -18,7 +18,7 @@ use crate::app::{App, Keys, Live};
 use crate::control_link::ControlLink;
 use crate::reload::{self, Watcher};
 use crate::settings::Settings;
-use crate::state::NodeState;
+use crate::state::{self, NodeState};
 use crate::{admin, api, rules};
 
 const MAX_ADMIN_CONNECTIONS: u32 = 256;
@@ -146,21 +146,9 @@ fn record_start(app: &App) -> Result<(), String> {
     let (live, keys) = (app.live.load(), app.keys.load());
     let (key, seen, loaded) =
         (keys.ring.active(Purpose::Wrapping), app.state.keyring_generation(), keys.ring.generation());
-    let lost = app.state.keys_missing_from(&keys.ring);
-    if !lost.is_empty() && !live.settings.accept_lost_keys {
-        return Err(format!(
-            "the keyring lacks the wrapping keys {}, which this node has had, so what they wrapped would not open. \
-             Restore the newest keyring or, if it is gone for good, start once with --accept-lost-keys",
-            lost.join(", ")
-        ));
-    }
-    let revived = app.state.keys_revived_by(&keys.ring);
-    if !revived.is_empty() && !live.settings.accept_lost_keys {
-        return Err(format!(
-            "the keyring accepts the keys {}, which this node has seen disabled, so it is an old copy. Restore the \
-             newest, or run `keytrail keys disable` for each; to take them back, start once with --accept-lost-keys",
-            revived.join(", ")
-        ));
+    let setback = app.state.setback_by(&keys.ring);
+    if let Some(setback) = setback.as_ref().filter(|_| !live.settings.accept_lost_keys) {
+        return Err(state::refuse_setback(setback));
     }
     let started = Started {
         version: env!("CARGO_PKG_VERSION").into(),
@@ -171,12 +159,11 @@ fn record_start(app: &App) -> Result<(), String> {
     };
     drop(app.journal.commit_blocking(Body::from(started)).map_err(|error| error.to_string())?);
     rules::record_changes(app, &live.settings, live.policy_digest());
-    let is_other_lineage = !lost.is_empty() || !revived.is_empty() || loaded < seen;
+    let is_other_lineage = setback.is_some() || loaded < seen;
     if is_other_lineage {
-        let detail = format!(
-            "the keyring at generation {loaded} is not the one last used, at {seen}; lost keys: {lost:?}; \
-             keys that are accepted again: {revived:?}"
-        );
+        let setback = setback.map(|setback| format!(": {setback}")).unwrap_or_default();
+        let detail =
+            format!("the node starts with generation {loaded} of the keyring, after {seen}{setback}");
         tracing::error!("{detail}");
         app.journal.note(ConfigRejected { file: "keyring".into(), detail: clip(detail, 1024) });
     }

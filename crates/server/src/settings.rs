@@ -127,13 +127,12 @@ impl Settings {
         holding.map(|(name, _)| name.clone()).collect()
     }
 
-    /// The names that a policy may use.
+    /// The names that a policy may use. IdPs are left open, so that no policy can hold up removing one.
     pub fn vocabulary(&self) -> Vocabulary {
         let mut vocabulary = Vocabulary::default();
         vocabulary.claims = Some(self.access.idps.iter().flat_map(|idp| idp.claims.clone()).collect());
         vocabulary.networks = Some(self.networks.keys().cloned().collect());
-        vocabulary.idps = Some(self.access.idps.iter().map(|idp| idp.issuer.clone()).collect());
-        vocabulary.apps = self.access.google.issuers.values().cloned().collect();
+        vocabulary.apps = Some(self.access.google.issuers.values().cloned().collect());
         vocabulary
     }
 
@@ -144,6 +143,9 @@ impl Settings {
                 "keys would cross the network in the clear on {}; add [tls], or name the proxy that ends TLS in `proxies`",
                 self.listen
             ));
+        }
+        if self.listen == self.admin_listen && self.listen.port() != 0 {
+            return Err("`listen` and `admin_listen` need a port each".into());
         }
         let Limits { connections, in_flight, user_rate, user_burst, .. } = self.limits;
         if [connections, in_flight, user_rate, user_burst].contains(&0) {

@@ -143,20 +143,8 @@ impl NodeState {
         self.marks.lock().note(change);
     }
 
-    /// The wrapping keys that this node has had, and `ring` lacks.
-    pub(crate) fn keys_missing_from(&self, ring: &Keyring) -> Vec<String> {
-        self.marks.lock().wrapping_keys.difference(&wrapping_keys(ring)).cloned().collect()
-    }
-
-    /// The keys that this node has seen disabled, and that `ring` accepts with no word of having enabled them.
-    pub(crate) fn keys_revived_by(&self, ring: &Keyring) -> Vec<String> {
-        let marks = self.marks.lock();
-        let is_enabled = |id: &String| {
-            let mut news = ring.history().iter().skip(marks.keyring_generation as usize);
-            news.any(|change| change.action == "enabled" && change.key_id.as_ref() == Some(id))
-        };
-        let accepted = ring.keys().filter(|key| !is_barred(key)).map(|key| key.id);
-        accepted.filter(|id| marks.barred_keys.contains(id) && !is_enabled(id)).collect()
+    pub(crate) fn setback_by(&self, ring: &Keyring) -> Option<String> {
+        self.marks.lock().setback_by(ring)
     }
 
     /// Returns the ones before.
@@ -174,6 +162,30 @@ impl NodeState {
 }
 
 impl Marks {
+    /// What starting with `ring` would undo, if anything.
+    fn setback_by(&self, ring: &Keyring) -> Option<String> {
+        let is_enabled = |id: &String| {
+            let mut news = ring.history().iter().skip(self.keyring_generation as usize);
+            news.any(|change| change.action == "enabled" && change.key_id.as_ref() == Some(id))
+        };
+        let accepted = ring.keys().filter(|key| !is_barred(key)).map(|key| key.id);
+        let revived: Vec<_> =
+            accepted.filter(|id| self.barred_keys.contains(id) && !is_enabled(id)).collect();
+        let lost: Vec<_> = self.wrapping_keys.difference(&wrapping_keys(ring)).cloned().collect();
+        let setbacks = [
+            (lost, "lacks the wrapping keys", "which this node has had, so what they wrapped would not open"),
+            (
+                revived,
+                "accepts the keys",
+                "which this node has seen disabled; `keytrail keys disable` ends them again",
+            ),
+        ];
+        let setbacks = setbacks.into_iter().filter(|(ids, ..)| !ids.is_empty());
+        let setbacks: Vec<_> =
+            setbacks.map(|(ids, what, why)| format!("{what} {}, {why}", ids.join(", "))).collect();
+        (!setbacks.is_empty()).then(|| format!("the keyring {}", setbacks.join(". It also ")))
+    }
+
     fn note(&mut self, change: &KeysChanged) {
         self.keyring_generation = change.generation;
         self.wrapping_keys
@@ -194,9 +206,21 @@ fn is_barred(key: &KeyInfo) -> bool {
     matches!(key.state, State::Disabled | State::Destroyed)
 }
 
-/// How far the log in `journal_dir` had come at the node's last snapshot.
-pub fn snapshot_position(journal_dir: &Path) -> io::Result<Position> {
-    read_snapshot(journal_dir).map(|Snapshot { log, next, .. }| Position { log, next })
+pub(crate) fn refuse_setback(setback: &str) -> String {
+    format!(
+        "{setback}. Restore the newest keyring or, if it is gone for good, start once with --accept-lost-keys"
+    )
+}
+
+/// Holds `ring` to the node's last snapshot, and gives how far its log had come by then. It changes nothing.
+///
+/// An old keyring also fails to open the journal, whose message would send the operator the wrong way.
+pub fn check_snapshot(journal_dir: &Path, ring: &Keyring, accept_lost_keys: bool) -> io::Result<Position> {
+    let Snapshot { log, next, marks, .. } = read_snapshot(journal_dir)?;
+    match marks.setback_by(ring).filter(|_| !accept_lost_keys) {
+        Some(setback) => Err(io::Error::other(refuse_setback(&setback))),
+        None => Ok(Position { log, next }),
+    }
 }
 
 fn read_snapshot(journal_dir: &Path) -> io::Result<Snapshot> {

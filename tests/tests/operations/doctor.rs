@@ -99,7 +99,7 @@ fn mistakes_in_the_configuration_and_the_policy_are_named() {
 fn keys_that_are_wrong_stale_or_exposed_are_found() {
     let (node, other) = (prepared(), prepared());
     for (name, loose, sound, head, words) in [
-        ("keys/root.key", 0o644, 0o600, "FAIL permissions", "chmod 600 keys/root.key"),
+        ("keys/root.key", 0o644, 0o600, "FAIL permissions", "chmod o-rwx keys/root.key"),
         ("keys/keyring.json", 0o644, 0o600, "warn permissions", "can read keys/keyring.json"),
         ("keytrail.toml", 0o666, 0o644, "FAIL permissions", "can change keytrail.toml"),
         ("keys", 0o777, 0o700, "FAIL permissions", "replace the files in keys"),
@@ -280,4 +280,26 @@ fn an_auditors_host_needs_no_url_and_no_keyring() {
         .says("ok configuration", "auditor's host")
         .says("ok database", "takes connections");
     assert!(!host.path().join("auditor").exists());
+}
+
+#[test]
+fn what_would_stop_the_start_in_the_journals_folder_is_found() {
+    const SEGMENT: &str = "journal/00000000000000000000.log";
+    let mut node = Node::start(Setup::default());
+    let early = [SEGMENT, "keys/keyring.json"].map(|name| fs::read(node.path(name)).unwrap());
+    node.run(&["keys", "rotate", "--now"]).ok();
+    node.stop();
+    let edited = fs::read_to_string(node.path(SEGMENT)).unwrap().replace("staged", "stager");
+    for (name, bytes, words) in [
+        ("keys/keyring.json", &early[1][..], "lacks the wrapping keys"),
+        ("journal/state.json", b"junk", "is damaged"),
+        (SEGMENT, edited.as_bytes(), "not as they were written"),
+        (SEGMENT, &early[0], "are gone"),
+    ] {
+        doctor(&node, "--offline").passes();
+        let sound = fs::read(node.path(name)).unwrap();
+        fs::write(node.path(name), bytes).unwrap();
+        doctor(&node, "--offline").says("FAIL journal", words);
+        fs::write(node.path(name), sound).unwrap();
+    }
 }

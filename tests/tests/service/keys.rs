@@ -165,6 +165,15 @@ fn an_old_backup_does_not_quietly_bring_back_a_key_that_was_disabled() {
     run(&node, &format!("keys disable {stolen}")).ok();
     node.stop();
 
+    // Also if it is too old to open the journal.
+    let other = &mut node.replica(Setup::default());
+    run(other, "keys rotate --now").ok();
+    run(other, "keys rotate --now --purpose checkpoint").ok();
+    other.launch();
+    other.stop();
+    fs::copy(node.path("old.json"), other.path("keys/keyring.json")).unwrap();
+    run(other, "serve").fails_with(&format!("would not open. It also accepts the keys {stolen}"));
+
     fs::copy(node.path("old.json"), node.path("keys/keyring.json")).unwrap();
     run(&node, "serve").fails_with(&format!("accepts the keys {stolen}"));
     run(&node, &format!("keys disable {stolen}")).ok();

@@ -23,6 +23,22 @@ fn a_new_certificate_is_served_and_a_broken_one_is_not() {
     fs::write(node.path("tls.key"), rcgen::KeyPair::generate().unwrap().serialize_pem()).unwrap();
     assert!(node.await_event("config.rejected")["detail"].to_string().contains("does not belong"));
     assert!(connects().is_some());
+
+    // Sound files that would lock every client out.
+    let client = node.client().pool_max_idle_per_host(0).build().unwrap();
+    for (name, year, words) in
+        [("127.0.0.1", 2021, "has expired"), ("other.example.com", 2999, "does not name")]
+    {
+        let (mut params, key) =
+            (rcgen::CertificateParams::new([name.into()]).unwrap(), rcgen::KeyPair::generate().unwrap());
+        params.not_after = rcgen::date_time_ymd(year, 1, 1);
+        fs::write(node.path("tls.key"), key.serialize_pem()).unwrap();
+        fs::write(node.path("tls.crt"), params.self_signed(&key).unwrap().pem()).unwrap();
+        eventually(words, || {
+            node.await_event("config.rejected")["detail"].to_string().contains(words).then_some(())
+        });
+        client.get(node.method_url("status")).send().unwrap();
+    }
 }
 
 #[test]

@@ -20,7 +20,7 @@ pub struct Vocabulary {
     pub networks: Option<Vec<String>>,
     pub idps: Option<Vec<String>>,
     /// Beside Google's own.
-    pub apps: Vec<String>,
+    pub apps: Option<Vec<String>>,
 }
 
 /// The statement, and what is wrong with it.
@@ -39,9 +39,12 @@ pub(super) fn check<'a>(source: &SourceResult<'a>, vocabulary: &Vocabulary) -> R
     let is_always = |query: &Rule| {
         query.body.is_empty() && query.expressions.iter().all(|it| it.ops == [Op::Value(Term::Bool(true))])
     };
-    if let Some((text, _)) =
-        source.policies.iter().skip_while(|(_, it)| !it.queries.iter().any(is_always)).nth(1)
-    {
+    let mut unreached = source
+        .policies
+        .iter()
+        .map(|(text, it)| (text, it.queries.iter().any(is_always)))
+        .skip_while(|it| !it.1);
+    if let Some((text, _)) = unreached.find(|it| !it.1) {
         return Err((
             text,
             "an earlier line always decides, so this one is never reached; move it up".into(),
@@ -146,7 +149,7 @@ fn check_number(fact: &str, number: i64) -> Result<(), String> {
 
 fn check_text(fact: &str, value: &String, vocabulary: &Vocabulary) -> Result<(), String> {
     let lacks = |names: &Option<Vec<String>>| names.as_ref().is_some_and(|names| !names.contains(value));
-    let is_app = GOOGLE_ISSUERS.iter().any(|(_, app)| app == value) || vocabulary.apps.contains(value);
+    let is_app = GOOGLE_ISSUERS.iter().any(|(_, app)| app == value) || !lacks(&vocabulary.apps);
     let mistake = match fact {
         "operation" if !Operation::ALL.contains(&value.as_str().into()) => "is not a method's name",
         "role" if !ROLES.contains(&value.as_str()) => "is not one of Google's roles",

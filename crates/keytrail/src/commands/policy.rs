@@ -49,7 +49,9 @@ pub(crate) fn run(
     let file = file
         .or_else(|| settings.as_ref()?.policy.clone())
         .context("no `policy` is configured; name a file")?;
-    let vocabulary = settings.as_ref().map(Settings::vocabulary).unwrap_or_default();
+    let mut vocabulary = settings.as_ref().map(Settings::vocabulary).unwrap_or_default();
+    vocabulary.idps =
+        settings.as_ref().map(|it| it.access.idps.iter().map(|idp| idp.issuer.clone()).collect());
     let policy = keytrail_server::load_policy(&file, &vocabulary).map_err(|error| anyhow!(error))?;
     tell(format!("{} is in order. Events will call it {}.", file.display(), policy.digest()));
 

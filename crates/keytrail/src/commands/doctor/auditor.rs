@@ -1,6 +1,6 @@
 //! What the auditor needs. The store is not opened, as that would create or migrate it.
 
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
@@ -22,6 +22,7 @@ pub(super) fn check(report: &mut Report, config: &Config, network: &Network, min
     let settings = &config.auditor;
     if !config.describes_a_node() {
         keys::check_public_keys(report, config, None);
+        check_port(report, settings, network);
         storage::check(report, "auditor", &settings.dir, min_free_mib);
         if let (None, Err(error)) = (&config.kafka, config.journal.dir.read_dir()) {
             let found = format!("it has no trail to read: {}: {error}", config.journal.dir.display());
@@ -36,6 +37,19 @@ pub(super) fn check(report: &mut Report, config: &Config, network: &Network, min
     }
     check_database(report, settings, network);
     check_containment(report, config);
+}
+
+fn check_port(report: &mut Report, settings: &Settings, network: &Network) {
+    if let Some(Err(error)) =
+        network.needed_for(report, "listeners").map(|_| TcpListener::bind(settings.listen))
+    {
+        let found = format!("cannot listen on {}: {error}", settings.listen);
+        report.warn(
+            "listeners",
+            found,
+            "Unless the auditor is running, free it or change `listen` under [auditor]",
+        );
+    }
 }
 
 fn check_containment(report: &mut Report, config: &Config) {

@@ -1,7 +1,7 @@
 //! A listener's certificate: its key, its dates, its name and who vouches for it.
 
 use jiff::{SignedDuration, Timestamp};
-use keytrail_http::{Certificate, Tls};
+use keytrail_http::{Certificate, Tls, validity};
 use keytrail_server::Settings;
 use rustls::RootCertStore;
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -11,7 +11,6 @@ use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 
 use super::network::MAX_DOCUMENT_BYTES;
 use super::report::{Level, Report};
-use super::validity;
 
 const CHECK: &str = "certificate";
 const RENEW_WITHIN: SignedDuration = SignedDuration::from_hours(21 * 24);
@@ -62,7 +61,7 @@ fn check_dates(report: &mut Report, tls: &Tls, index: usize, der: &[u8]) {
         0 => (tls.cert.display().to_string(), Level::Fail),
         _ => (format!("certificate {} in {}", index + 1, tls.cert.display()), Level::Warn),
     };
-    let Some((from, until)) = validity::read(der) else {
+    let Some((from, until)) = validity(der) else {
         return report.add(grave, CHECK, format!("{name} has no readable dates"), RENEW);
     };
     let now = Timestamp::now();
@@ -90,9 +89,10 @@ fn check_trust(report: &mut Report, own: &ParsedCertificate<'_>, intermediates: 
     let algorithms = rustls::crypto::aws_lc_rs::default_provider().signature_verification_algorithms.all;
     match verify_server_cert_signed_by_trust_anchor(own, &roots, intermediates, UnixTime::now(), algorithms) {
         Ok(()) => report.ok(CHECK, "its chain leads to a root that this host trusts"),
-        Err(error) => report.warn(
+        // The library's reason can be about an unrelated root of the same name.
+        Err(_) => report.warn(
             CHECK,
-            format!("this host's roots do not vouch for it ({error})"),
+            "this host's roots do not vouch for it: it is self-signed, from a private authority, or lacks an intermediate",
             "Google needs a public authority's certificate, with the intermediates after it in `cert`",
         ),
     }

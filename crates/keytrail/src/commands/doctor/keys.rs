@@ -8,6 +8,7 @@ use keytrail_access::operator::OperatorKeys;
 use keytrail_files::Secret;
 use keytrail_journal::Verifier;
 use keytrail_keys::{Keyring, Purpose, Root};
+use rustix::fs::{StatVfsMountFlags, statvfs};
 
 use super::network::MAX_DOCUMENT_BYTES;
 use super::report::{Level, Report};
@@ -100,7 +101,7 @@ pub(super) fn check_permissions(report: &mut Report, config: &Config, config_fil
             (false, true) if if_readable != Level::Ok => (if_readable, "read"),
             _ => continue,
         };
-        let (path, wanted) = (path.display(), if if_readable == Level::Ok { "o-w" } else { "600" });
+        let (path, wanted) = (path.display(), if if_readable == Level::Ok { "o-w" } else { "o-rwx" });
         let found = format!("every user of this host can {verb} {path} (mode {:o})", mode & 0o777);
         report.add(level, CHECK, found, format!("Run `chmod {wanted} {path}`"));
         is_sound = false;
@@ -108,6 +109,8 @@ pub(super) fn check_permissions(report: &mut Report, config: &Config, config_fil
     folders.sort();
     folders.dedup();
     folders.retain(|it| it.metadata().is_ok_and(|it| it.mode() & (OTHERS_WRITE | STICKY) == OTHERS_WRITE));
+    // Kubernetes mounts its folders with that mode, and read-only.
+    folders.retain(|it| !statvfs(*it).is_ok_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY)));
     for folder in folders.iter().map(|folder| folder.display()) {
         let found = format!("every user of this host can replace the files in {folder}");
         report.fail(CHECK, found, format!("Run `chmod o-w {folder}`"));

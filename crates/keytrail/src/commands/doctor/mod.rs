@@ -11,7 +11,6 @@ mod reach;
 mod report;
 mod storage;
 mod tokens;
-mod validity;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -90,6 +89,7 @@ fn examine_node(report: &mut Report, args: &Args, config: &Config, settings: &Se
     let policy = check_policy(report, settings);
     let ring = keys::check_keyring(report, config);
     storage::check(report, "journal", &config.journal.dir, args.min_free);
+    storage::check_journal(report, &config.journal.dir, ring.as_ref());
     certificate::check_node(report, settings);
     reach::check(report, config, settings, network);
     let Ok(trust) = trust else { return };

@@ -1,5 +1,6 @@
 //! `keytrail keys change-root`.
 
+use std::os::unix::fs::{MetadataExt, chown};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -45,6 +46,12 @@ pub(super) fn run(args: Args, config: &Config) -> anyhow::Result<ExitCode> {
     match &root {
         Root::File(path) if !path.exists() => {
             Root::generate_file(path).with_context(|| format!("cannot write {}", path.display()))?;
+            // Made by root, it would be out of the service's reach.
+            let (keyring, made) = (config.keys.keyring.metadata()?, path.metadata()?);
+            if made.uid() != keyring.uid() {
+                chown(path, Some(keyring.uid()), Some(keyring.gid()))
+                    .with_context(|| format!("cannot give {} to the keyring's owner", path.display()))?;
+            }
             tell(format!("Made a new root key in {}. Back it up now.", path.display()));
         }
         Root::Pkcs11(hsm) if hsm.generate_if_missing()? => {
