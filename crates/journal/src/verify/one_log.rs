@@ -6,7 +6,7 @@ use std::ops::Range;
 use keytrail_event::{Body, Envelope, Event, SeqRange};
 
 use super::history::{History, Mark, Spill};
-use super::prefix::Prefix;
+use super::prefix::{Anchor, Prefix};
 use super::report::{Fault, LogReport, Problem};
 use crate::checkpoint::SignedCheckpoint;
 use crate::note::Verifier;
@@ -38,8 +38,7 @@ pub(super) struct LogCheck {
     /// Where the repeats that differ from the first history began.
     rival_from: Option<u64>,
     history: History,
-    /// The tree of the first valid checkpoint.
-    anchor: Option<Tree>,
+    anchor: Option<Anchor>,
     prefix: Option<Prefix>,
     /// Largest first.
     kept: Vec<SignedCheckpoint>,
@@ -86,9 +85,9 @@ impl LogCheck {
         }
         // The prefix goes on through the repeats of the events before the first checkpoint.
         let is_before_anchor =
-            self.anchor.as_ref().map_or(!event.is_checkpoint(), |anchor| seq < anchor.size());
+            self.anchor.as_ref().map_or(!event.is_checkpoint(), |anchor| seq < anchor.tree.size());
         if let Some(prefix) = self.prefix.as_mut().filter(|_| is_before_anchor) {
-            prefix.extend(seq, leaf, spill)?;
+            prefix.extend(event, leaf, spill)?;
         }
         let earlier = if seq < next { self.history.get(seq, spill)? } else { None };
         if earlier.is_some_and(|earlier| earlier.same_event(&Mark::new(&leaf, None))) {
@@ -116,7 +115,11 @@ impl LogCheck {
             _ => {}
         }
         match signed {
-            Some(tree) => self.reach_checkpoint(next, tree),
+            Some(tree) => {
+                self.anchor
+                    .get_or_insert_with(|| Anchor { tree: tree.clone(), prev: Link::parse(&event.prev) });
+                self.reach_checkpoint(next, tree);
+            }
             None => self.read_life_event(event, line),
         }
         self.extend(seq, leaf);
@@ -141,12 +144,7 @@ impl LogCheck {
             Some(_) => self.report.uncovered = inclusive(self.report.signed_size + 1..end),
             None => {}
         }
-        if let Some(events) =
-            self.report.unanchored.filter(|_| self.lacks_a_link || self.report.checkpoints < 2)
-        {
-            let why = "they come before the first checkpoint, and no signed link leads back to them";
-            self.problem(Fault::Unsigned, events.first..events.last + 1, Some(why.into()));
-        }
+        self.judge_unanchored();
         self.report.stopped &= self.report.uncovered.is_none();
         while let Some(kept) = self.kept.pop() {
             let fault = if kept.size > end { Fault::CutTail } else { Fault::KeptTooOld };
@@ -163,7 +161,7 @@ impl LogCheck {
         event.seq
     }
 
-    /// For an event from before the first. A journal begins with event 0 or a checkpoint.
+    /// For an event from before the first.
     fn push_earlier(
         &mut self,
         event: &Envelope<'_>,
@@ -177,11 +175,11 @@ impl LogCheck {
                 0 => Some(Tree::default()),
                 seq => event.is_checkpoint().then(|| self.open_checkpoint(seq, line, trusted)).flatten(),
             };
-            let wanted = || self.kept.iter().chain(&self.passed_kept).map(|kept| kept.size).collect();
-            self.prefix = start.map(|tree| Prefix::starting_at(event, tree, wanted()));
+            let wanted = self.kept.iter().chain(&self.passed_kept).map(|kept| kept.size).collect();
+            self.prefix = Some(Prefix::starting_at(event, start, wanted));
         }
         if let Some(prefix) = &mut self.prefix {
-            if prefix.extend(event.seq, leaf, spill)? {
+            if prefix.extend(event, leaf, spill)? {
                 return Ok(());
             }
             if prefix.holds(event.seq, &leaf, spill)? {
@@ -196,15 +194,29 @@ impl LogCheck {
     /// Gives the prefix, if it belongs to the log.
     fn join_prefix(&mut self) -> Option<Prefix> {
         let (prefix, events) = self.prefix.take().zip(self.report.events)?;
-        if self.anchor.as_ref() != Some(&prefix.tree) {
+        if !self.anchor.as_ref().is_some_and(|anchor| prefix.leads_to(anchor)) {
             let why =
                 format!("they come after event {}, and do not lead to it; either may be false", events.first);
-            self.problem(Fault::Insertion, prefix.seqs(), Some(why));
+            self.problem(Fault::Insertion, prefix.seqs, Some(why));
             return None;
         }
-        self.report.events = Some(SeqRange { first: prefix.seqs().start, ..events });
-        (self.report.begins, self.report.unanchored) = (Some(prefix.begins.clone()), None);
+        self.report.events = Some(SeqRange { first: prefix.seqs.start, ..events });
+        self.report.begins = Some(prefix.begins.clone());
+        self.report.unanchored = inclusive(prefix.seqs.clone()).filter(|_| prefix.tree.is_none());
         Some(prefix)
+    }
+
+    /// Only the link in the first checkpoint's own line vouches for the events before it.
+    fn judge_unanchored(&mut self) {
+        let Some(events) = self.report.unanchored else { return };
+        let why = if self.lacks_a_link || self.report.checkpoints < 2 {
+            "they come before the first checkpoint, and no signed link leads back to them"
+        } else if self.report.kept_confirmed.last() == Some(&(events.last + 1)) {
+            "the kept checkpoint is the first here, so it cannot be held to them; add a later one, or the earlier events"
+        } else {
+            return;
+        };
+        self.problem(Fault::Unsigned, events.first..events.last + 1, Some(why.into()));
     }
 
     fn open_checkpoint(&mut self, seq: u64, line: &[u8], trusted: &[Verifier]) -> Option<Tree> {
@@ -230,7 +242,6 @@ impl LogCheck {
         self.report.checkpoints += 1;
         (self.report.pruned_before, self.report.stopped) = (self.pruned_before, self.stopped);
         (self.report.signed_size, self.unproven_from) = (seq, seq);
-        self.anchor.get_or_insert_with(|| signed.clone());
         self.tree = Some(signed);
         self.compare_kept();
     }

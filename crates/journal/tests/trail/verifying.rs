@@ -130,6 +130,11 @@ fn a_start_that_expired_and_was_sent_again_counts_if_it_gives_the_signed_root() 
     }
     // After retention on the node, and before the topic had a checkpoint.
     assert_eq!(faults(&[&lines[8..], &lines[5..]].concat(), &[]), []);
+    assert_eq!(faults(&[&lines[8..10], &lines[7..]].concat(), &[]), []);
+    assert_eq!(
+        faults(&[&lines[8..10], &write(LOG, ".....C.x")[7..], &lines[8..]].concat(), &[]),
+        [(Insertion, 7, 7)]
+    );
     assert_eq!(faults(&[&lines[2..4], &lines].concat(), &[]), []);
     assert_eq!(faults(&[&lines[5..], &lines[..3]].concat(), &[]), [(Insertion, 0, 2)]);
 }
@@ -143,8 +148,11 @@ fn the_keys_holder_cannot_hang_another_start_on_a_kept_checkpoint() {
     let (mut closing, link) = (Vec::new(), Link::to(&leaf_hash(relinked.as_bytes())));
     let stamp = Stamp { log: LOG, seq: 6, time: Timestamp::UNIX_EPOCH, prev: Some(link.as_str()) };
     Draft::new(signer().checkpoint(LOG, &tree).into()).unwrap().stamp(stamp, &mut closing);
-    let trail = [&[relinked, String::from_utf8(closing).unwrap()], &forged[..5]].concat();
-    assert_eq!(faults(&trail, &kept(&truth[5])), [(Insertion, 0, 4)]);
+    let end = [relinked, String::from_utf8(closing).unwrap()];
+    let found = |parts: [&[String]; 2]| faults(&parts.concat(), &kept(&truth[5]));
+    assert_eq!(found([&end, &forged[..5]]), [(Insertion, 0, 4)]);
+    assert_eq!(found([&end, &forged[1..5]]), [(Unsigned, 1, 4)]);
+    assert_eq!(found([&forged[1..5], &end]), [(Unsigned, 1, 4)]);
 }
 
 #[test]

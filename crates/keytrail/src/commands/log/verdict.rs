@@ -100,12 +100,6 @@ fn describe(log: &LogReport) -> Vec<String> {
     if let Some(last) = log.kept_confirmed.last() {
         let kept = count(log.kept_confirmed.len() as u64, "kept checkpoint");
         lines.push(format!("agrees with {kept}, up to size {last}"));
-        lines.extend(log.unanchored.map(|range| {
-            format!(
-                "but no kept checkpoint can vouch for {}, before the first checkpoint here",
-                events(range)
-            )
-        }));
     }
     lines.extend(log.uncovered.map(|range| format!("no checkpoint covers {} yet", events(range))));
     lines.extend(log.problems.iter().map(|problem| format!("PROBLEM {problem}")));
