@@ -18,12 +18,16 @@ pub(crate) fn write<'a>(config: &'a Config, ring: &Keyring) -> anyhow::Result<Ve
     // One that was stolen, disabled and taken out by hand stays out.
     let (logs, operators) = (&*config.journal.verifier_keys, &*config.operator_keys);
     let mut verifiers = read(logs);
+    let accepted = ring.accepted_checkpoint_verifiers();
     let listed = Verifier::parse_list(&verifiers).unwrap_or_default();
-    let wanted =
-        if listed.is_empty() { ring.checkpoint_verifiers() } else { ring.accepted_checkpoint_verifiers() };
-    for key in wanted.iter().filter(|key| !listed.contains(key)) {
+    let is_new_file = verifiers.is_empty();
+    for key in ring.checkpoint_verifiers().iter().filter(|key| !listed.contains(key)) {
         let line_end = if verifiers.is_empty() || verifiers.ends_with('\n') { "" } else { "\n" };
-        verifiers.push_str(&format!("{line_end}{key}\n"));
+        if accepted.contains(key) {
+            verifiers.push_str(&format!("{line_end}{key}\n"));
+        } else if is_new_file {
+            verifiers.push_str(&format!("# Disabled, and needed for the trail from its time:\n# {key}\n"));
+        }
     }
 
     let wanted = [
