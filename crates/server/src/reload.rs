@@ -184,7 +184,12 @@ fn switch_settings(app: &Arc<App>, settings: Settings) -> Result<(), String> {
     }
     let new = Live::new(settings, Some(&old))?;
     if let (Some(in_use), Some(tls)) = (&app.certificate, &new.settings.tls) {
-        in_use.reload(tls, new.settings.access.url.url().host_str()).map_err(|error| error.to_string())?;
+        let host = new.settings.access.url.url().host_str();
+        match in_use.reload(tls, host).map_err(|error| error.to_string()) {
+            // A bad renewal must not hold up an urgent change to something else.
+            Err(why) if new.settings.tls == old.settings.tls => report(app, "certificate", Err(why)),
+            result => result?,
+        }
     }
     rules::record_changes(app, &new.settings, new.policy_digest());
     app.keys.load().install_in(&new.trust);

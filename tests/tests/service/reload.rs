@@ -39,6 +39,9 @@ fn a_new_certificate_is_served_and_a_broken_one_is_not() {
         });
         client.get(node.method_url("status")).send().unwrap();
     }
+    node.configure(Setup { top: "two_person_rule = true", ..Setup::default() });
+    node.signal(Signal::HUP);
+    assert_eq!(node.await_event("config.changed")["added"], json!(["two_person_rule: true"]));
 }
 
 #[test]
