@@ -11,7 +11,7 @@ use keytrail_journal::leaf_hash;
 use super::{MAX_PAGE, Reading, pasted};
 use crate::Period;
 use crate::clock::{DAY, floor};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ingest::Record;
 use crate::store::{Conditions, values};
 use crate::tally::Dimension;
@@ -152,6 +152,13 @@ impl Reading {
         patience: Duration,
     ) -> Result<Page> {
         let (filter, limit, began) = (filter.normalised(), limit.clamp(1, MAX_PAGE), Instant::now());
+        if filter.email.is_some()
+            && filter.types != ["decision"]
+            && filter.types.iter().any(|kind| is_common(kind))
+        {
+            // No index serves that.
+            return Err(Error::Request("search a person's decisions and their other events apart".into()));
+        }
         let (plan, mut times, mut conditions) =
             (filter.plan(), self.times(&filter.period), filter.conditions());
         if let Some(Cursor { time, id }) = from {
@@ -264,7 +271,6 @@ impl Filter {
             index,
             guide: Some((dimension, key, dimension.width())),
         };
-        let is_common = |kind: &String| kind == "decision" || kind == Body::CHECKPOINT;
         let is_refused = self.outcome.is_some_and(|outcome| outcome != OutcomeFilter::Allowed);
         let index = if is_refused { "events_refused" } else { "events_by_time" };
         match self {
@@ -278,7 +284,7 @@ impl Filter {
             Self { types, .. } if self.outcome.is_some() || *types == ["decision"] => {
                 guided(index, Dimension::All, "")
             }
-            Self { types, .. } if !types.iter().any(is_common) => {
+            Self { types, .. } if !types.iter().any(|kind| is_common(kind)) => {
                 Plan { index: "events_by_type", guide: None }
             }
             _ => Plan { index, guide: None },
@@ -343,6 +349,10 @@ impl Filter {
             && self.outcome.is_none_or(has_outcome)
             && (!self.privileged || decision.is_some_and(|it| it.operation.is_privileged()))
     }
+}
+
+fn is_common(kind: &str) -> bool {
+    kind == "decision" || kind == Body::CHECKPOINT
 }
 
 fn resource_core(name: &str) -> &str {
