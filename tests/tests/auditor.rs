@@ -30,7 +30,7 @@ fn start_auditor(node: &Node) -> Service {
 
 #[test]
 fn from_a_drain_to_its_triage_with_no_auditor_section_and_no_keyring() {
-    let node = Node::start(Setup::default());
+    let mut node = Node::start(Setup::default());
     let file = |number| format!("//googleapis.com/drive/files/f{number}");
     for number in 0..55 {
         node.unwrap(ANN, &file(number), &node.wrap(ANN, &file(number)).field("wrapped_key")).field("key");
@@ -56,6 +56,8 @@ fn from_a_drain_to_its_triage_with_no_auditor_section_and_no_keyring() {
         "A backup",
     ])
     .ok();
+    // A running node would raise a finding about its missing keyring.
+    node.stop();
     fs::rename(node.path("keys"), node.path("elsewhere")).unwrap();
     node.run(&["auditor", "rebuild"]).ok();
     assert_eq!(summary(&node, &[])["untriaged_findings"], 0);
