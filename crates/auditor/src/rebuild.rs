@@ -8,7 +8,7 @@ use crate::detection::Detection;
 use crate::error::{Error, Result};
 use crate::ingest::{Alarm, Former, Record};
 use crate::store::{State, Store, values};
-use crate::tally::Dimension;
+use crate::tally::{self, Dimension, Edges};
 use crate::{Auditor, findings};
 
 const EVENTS_PER_BATCH: i64 = 5000;
@@ -127,6 +127,7 @@ fn restore_delivered(store: &Store) -> Result<()> {
 }
 
 fn count_verified(store: &Store) -> Result<u64> {
-    let logs = crate::tally::sum(store, &[Dimension::Log], None, crate::Period::default().micros())?;
+    let logs =
+        tally::sum(store, &mut Edges::default(), &[Dimension::Log], None, crate::Period::default().micros())?;
     Ok(logs.values().flat_map(|logs| logs.values()).map(|tally| tally.total).sum())
 }

@@ -1,6 +1,6 @@
 //! Counts of verified events, rolled up so that the cost of a figure does not grow with the events behind it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 
 use keytrail_event::{Body, Decision, Outcome};
@@ -11,6 +11,8 @@ use crate::ingest::{Record, indexable};
 use crate::store::{Conditions, Store, values};
 
 const EVENTS_PER_PAGE: usize = 5000;
+/// Both ends of a period, for both widths of bucket.
+const EDGES_KEPT: usize = 4;
 
 codes! {
     /// What events are counted by. All but the last three count decisions.
@@ -166,13 +168,13 @@ fn keys(decision: &Decision) -> [(Dimension, Option<&str>); 9] {
 /// Exact sums over `times`, by dimension and key: whole days, then narrower buckets, then the events at the edges.
 pub(crate) fn sum(
     store: &Store,
+    edges: &mut Edges,
     dimensions: &[Dimension],
     key: Option<&str>,
     times: Range<i64>,
 ) -> Result<BTreeMap<Dimension, BTreeMap<String, Tally>>> {
     let mut sums: BTreeMap<_, BTreeMap<String, Tally>> =
         dimensions.iter().map(|&it| (it, BTreeMap::new())).collect();
-    let mut edges = Vec::new();
     for (&dimension, sum) in &mut sums {
         let (days, beside_days) = split(times.clone(), DAY);
         add_buckets(store, dimension, key, DAY, days, sum)?;
@@ -183,23 +185,50 @@ pub(crate) fn sum(
                 // When a bucket's events all lie inside or all outside the edge, none of them has to be read.
                 match bucket_if_uncut(store, dimension.width(), &edge)? {
                     Some(bucket) => add_buckets(store, dimension, key, dimension.width(), bucket, sum)?,
-                    None => edges.push((dimension, edge)),
+                    None => edges.add(store, dimension, key, edge, sum)?,
                 }
             }
         }
     }
-    while let Some((_, edge)) = edges.first().cloned() {
-        let wanted: Vec<_> = edges.extract_if(.., |it| it.1 == edge).map(|it| it.0).collect();
-        each_event(store, edge, key.filter(|_| wanted == [Dimension::Person]), |record| {
-            count(&record.log, record.time, &record.body, |dimension, found, tally| {
-                let is_wanted = wanted.contains(&dimension) && key.is_none_or(|key| key == found);
-                if let Some(sum) = sums.get_mut(&dimension).filter(|_| is_wanted) {
-                    sum.entry(found.to_owned()).or_default().merge(&tally);
-                }
-            });
-        })?;
-    }
     Ok(sums)
+}
+
+/// The counts of the last part buckets that were read event by event, as a page asks for several sums over one
+/// period. They hold for as long as the store is frozen.
+#[derive(Default)]
+pub(crate) struct Edges(VecDeque<Edge>);
+
+struct Edge {
+    times: Range<i64>,
+    /// Whose counts are whole, if not everybody's.
+    email: Option<String>,
+    tallies: Tallies,
+}
+
+impl Edges {
+    fn add(
+        &mut self,
+        store: &Store,
+        dimension: Dimension,
+        key: Option<&str>,
+        times: Range<i64>,
+        sum: &mut BTreeMap<String, Tally>,
+    ) -> Result<()> {
+        let email = key.filter(|_| dimension == Dimension::Person);
+        let is_wanted = |edge: &&Edge| edge.times == times && edge.email.as_deref() == email;
+        if !self.0.iter().any(|edge| is_wanted(&edge)) {
+            let mut tallies = Tallies::default();
+            each_event(store, times.clone(), email, |it| tallies.add(&it.log, it.time, &it.body))?;
+            self.0.truncate(EDGES_KEPT - 1);
+            self.0.push_front(Edge { times: times.clone(), email: email.map(str::to_owned), tallies });
+        }
+        let bucket = (dimension, floor(times.start, dimension.width()));
+        let counts = self.0.iter().find(is_wanted).and_then(|edge| edge.tallies.0.get(&bucket));
+        for (found, tally) in counts.into_iter().flatten().filter(|it| key.is_none_or(|key| key == it.0)) {
+            sum.entry(found.clone()).or_default().merge(tally);
+        }
+        Ok(())
+    }
 }
 
 /// The whole buckets in `times`, and what lies before and after them, each within one bucket.

@@ -7,6 +7,7 @@ mod proof;
 mod search;
 mod suspects;
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -20,7 +21,7 @@ pub use suspects::Suspect;
 
 use crate::error::Result;
 use crate::store::Store;
-use crate::tally::{self, Dimension, Tally};
+use crate::tally::{self, Dimension, Edges, Tally};
 use crate::{Auditor, Period};
 
 /// The most rows that one call gives.
@@ -35,6 +36,7 @@ pub struct Reading {
     /// The rules that the configuration switches off.
     pub(crate) disabled_rules: Vec<&'static str>,
     scope: Period,
+    edges: RefCell<Edges>,
 }
 
 impl Auditor {
@@ -55,7 +57,13 @@ impl Auditor {
         store.freeze()?;
         store.refuse_if_rebuilding()?;
         let disabled_rules = self.0.settings.detect.disabled_rules();
-        Ok(Reading { store, silence: self.silence(), disabled_rules, scope: Period::default() })
+        Ok(Reading {
+            store,
+            silence: self.silence(),
+            disabled_rules,
+            scope: Period::default(),
+            edges: RefCell::default(),
+        })
     }
 
     pub(crate) fn record_use(&self, operator: &str, action: &str, query: &str) -> Result<()> {
@@ -77,7 +85,7 @@ impl Reading {
 
     /// Counts by the keys of `dimension`.
     pub fn totals(&self, dimension: Dimension, period: &Period) -> Result<BTreeMap<String, Tally>> {
-        let mut sums = tally::sum(&self.store, &[dimension], None, self.times(period))?;
+        let mut sums = self.sum(&[dimension], None, self.times(period))?;
         Ok(sums.remove(&dimension).unwrap_or_default())
     }
 
@@ -85,10 +93,19 @@ impl Reading {
     pub fn series(&self, dimension: Dimension, key: &str, bounds: &[Timestamp]) -> Result<Vec<Tally>> {
         let between = |pair: &[Timestamp]| {
             let times = self.times(&Period { start: pair[0], end: pair[1] });
-            let sums = tally::sum(&self.store, &[dimension], Some(key), times)?;
+            let sums = self.sum(&[dimension], Some(key), times)?;
             Ok(sums.into_values().flat_map(BTreeMap::into_values).next().unwrap_or_default())
         };
         bounds.windows(2).take(MAX_PAGE).map(between).collect()
+    }
+
+    pub(crate) fn sum(
+        &self,
+        dimensions: &[Dimension],
+        key: Option<&str>,
+        times: Range<i64>,
+    ) -> Result<BTreeMap<Dimension, BTreeMap<String, Tally>>> {
+        tally::sum(&self.store, &mut self.edges.borrow_mut(), dimensions, key, times)
     }
 
     pub(crate) fn hides_the_past(&self) -> bool {

@@ -11,7 +11,7 @@ use super::Report;
 use crate::clock::{self, DAY};
 use crate::error::Result;
 use crate::store::values;
-use crate::tally::{self, Dimension, Tally};
+use crate::tally::{Dimension, Tally};
 use crate::words::count;
 use crate::{CaseFilter, Coverage, Doubt, Fault, Filter, Period, Reading, TriageState, Verdict};
 
@@ -49,7 +49,7 @@ impl<'a> Facts<'a> {
             reading,
             report,
             coverage: reading.coverage(&period)?,
-            sums: tally::sum(&reading.store, &dimensions, None, period.micros())?,
+            sums: reading.sum(&dimensions, None, period.micros())?,
             days: Vec::new(),
             findings: reading.count_cases(&CaseFilter { period, ..CaseFilter::default() })?,
             keys: key_lives(reading, period.end)?,

@@ -42,6 +42,10 @@ fn roll_ups_agree_with_a_plain_count_over_any_period(kind: Kind) {
             }
         }
         let period = Period { start: ends[0], end: ends[1] };
+        // First one person, whose counts must not be taken for everybody's.
+        if let Some((email, counts)) = expected.first_key_value() {
+            assert_eq!(reading.series(Dimension::Person, email, &ends).unwrap()[0].total, counts.0);
+        }
         let people = reading.totals(Dimension::Person, &period).unwrap().into_iter();
         assert_eq!(
             people.map(|(email, it)| (email, (it.total, it.denied))).collect::<BTreeMap<_, _>>(),
