@@ -10,8 +10,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use hyper::body::{Body, Incoming};
+use hyper::header::{CONNECTION, HeaderValue};
 use hyper::service::service_fn;
-use hyper::{Request, Response};
+use hyper::{Request, Response, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -35,6 +36,8 @@ const IDLE_SECONDS: u64 = 620;
 const CROWDED_IDLE_SECONDS: u64 = 2;
 /// How long a closing connection may take over requests that it has begun.
 const DRAIN_SECONDS: u64 = 20;
+/// After these hyper may close the connection. Unless told, a proxy would send its next request on it.
+const LEAVES_BODY_UNREAD: [u16; 5] = [404, 405, 408, 413, 431];
 const TLS_HANDSHAKE: u8 = 0x16;
 const FULL: &str = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\
     content-type: application/json\r\ncontent-length: 77\r\n\r\n\
@@ -189,11 +192,15 @@ where
     ) {
         // Each request under way holds a reference, so the count says whether the connection is at work.
         let begun = Arc::new(AtomicU64::new(0));
-        let service = service_fn(|request| {
+        let service = service_fn(|request: Request<Incoming>| {
             begun.fetch_add(1, Relaxed);
+            let has_http1_body = request.version() < Version::HTTP_2 && !request.body().is_end_stream();
             let (at_work, reply) = (Arc::clone(&begun), (self.handler)(request, peer));
             async move {
-                let reply = reply.await;
+                let mut reply = reply.await;
+                if has_http1_body && LEAVES_BODY_UNREAD.contains(&reply.status().as_u16()) {
+                    reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+                }
                 drop(at_work);
                 Ok::<_, Infallible>(reply)
             }

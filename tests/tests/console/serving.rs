@@ -32,7 +32,8 @@ fn other_sites_can_neither_send_a_form_nor_start_an_export() {
     assert_eq!(session.get("/api/v1/events").status, 401);
     rig.node.wrap(ANN, FILE).field("wrapped_key");
     assert_eq!(session.send(block(&key).header("origin", &rig.url)).status, 303);
-    assert_eq!(session.send(rig.post_form("/controls", &[("reason", &"x".repeat(33_000))])).status, 413);
+    let too_large = session.send(rig.post_form("/controls", &[("reason", &"x".repeat(33_000))]));
+    assert_eq!((too_large.status, too_large.header("connection")), (413, Some("close")));
 
     let page = session.send(rig.get("/").header("sec-fetch-site", "cross-site"));
     assert!(
