@@ -43,16 +43,10 @@ impl Watcher {
         if self.policy.has_settled_anew(policy) {
             reload_policy(app, &live);
         }
-        if let (true, Some(in_use), Some(tls)) =
-            (self.certificate.has_settled_anew(certificate), &app.certificate, &live.settings.tls)
+        if self.certificate.has_settled_anew(certificate)
+            && let Some(result) = reload_certificate(app, &live.settings)
         {
-            report(
-                app,
-                "certificate",
-                in_use
-                    .reload(tls, live.settings.access.url.url().host_str())
-                    .map_err(|error| error.to_string()),
-            );
+            report(app, "certificate", result);
         }
     }
 
@@ -131,6 +125,12 @@ fn report(app: &App, file: &'static str, result: Result<(), String>) {
     }
 }
 
+/// `None` without TLS.
+fn reload_certificate(app: &App, settings: &Settings) -> Option<Result<(), String>> {
+    let (in_use, tls) = app.certificate.as_ref().zip(settings.tls.as_ref())?;
+    Some(in_use.reload(tls, settings.access.url.url().host_str()).map_err(|error| error.to_string()))
+}
+
 fn switch_keyring(app: &App, ring: Keyring) -> Result<(), String> {
     record_key_changes(app, &ring)?;
     ring.checkpoint_signer().into_iter().for_each(|signer| app.journal.set_signer(Arc::new(signer)));
@@ -183,13 +183,11 @@ fn switch_settings(app: &Arc<App>, settings: Settings) -> Result<(), String> {
         );
     }
     let new = Live::new(settings, Some(&old))?;
-    if let (Some(in_use), Some(tls)) = (&app.certificate, &new.settings.tls) {
-        let host = new.settings.access.url.url().host_str();
-        match in_use.reload(tls, host).map_err(|error| error.to_string()) {
-            // A bad renewal must not hold up an urgent change to something else.
-            Err(why) if new.settings.tls == old.settings.tls => report(app, "certificate", Err(why)),
-            result => result?,
-        }
+    match reload_certificate(app, &new.settings) {
+        // A bad renewal must not hold up an urgent change to something else.
+        Some(Err(why)) if new.settings.tls == old.settings.tls => report(app, "certificate", Err(why)),
+        Some(Err(why)) => return Err(why),
+        Some(Ok(())) | None => {}
     }
     rules::record_changes(app, &new.settings, new.policy_digest());
     app.keys.load().install_in(&new.trust);
