@@ -214,20 +214,24 @@ impl Edges {
         times: Range<i64>,
         sum: &mut BTreeMap<String, Tally>,
     ) -> Result<()> {
-        let email = key.filter(|_| dimension == Dimension::Person);
-        let is_wanted = |edge: &&Edge| edge.times == times && edge.email.as_deref() == email;
-        if !self.0.iter().any(|edge| is_wanted(&edge)) {
-            let mut tallies = Tallies::default();
-            each_event(store, times.clone(), email, |it| tallies.add(&it.log, it.time, &it.body))?;
-            self.0.truncate(EDGES_KEPT - 1);
-            self.0.push_front(Edge { times: times.clone(), email: email.map(str::to_owned), tallies });
-        }
         let bucket = (dimension, floor(times.start, dimension.width()));
-        let counts = self.0.iter().find(is_wanted).and_then(|edge| edge.tallies.0.get(&bucket));
-        for (found, tally) in counts.into_iter().flatten().filter(|it| key.is_none_or(|key| key == it.0)) {
+        let tallies = self.counted(store, times, key.filter(|_| dimension == Dimension::Person))?;
+        let counts = tallies.0.get(&bucket).into_iter().flatten();
+        for (found, tally) in counts.filter(|(found, _)| key.is_none_or(|key| key == *found)) {
             sum.entry(found.clone()).or_default().merge(tally);
         }
         Ok(())
+    }
+
+    fn counted(&mut self, store: &Store, times: Range<i64>, email: Option<&str>) -> Result<&Tallies> {
+        if let Some(at) = self.0.iter().position(|it| it.times == times && it.email.as_deref() == email) {
+            return Ok(&self.0[at].tallies);
+        }
+        let mut tallies = Tallies::default();
+        each_event(store, times.clone(), email, |it| tallies.add(&it.log, it.time, &it.body))?;
+        self.0.truncate(EDGES_KEPT - 1);
+        self.0.push_front(Edge { times, email: email.map(str::to_owned), tallies });
+        Ok(&self.0[0].tallies)
     }
 }
 
