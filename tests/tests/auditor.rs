@@ -79,6 +79,7 @@ fn mistakes_exit_with_2_and_say_what_to_type() {
         (&["report", "--framework", "gdpr"], "iso-27001"),
         (&["report", "--table", "access"], "accesses"),
         (&["search", "--zone", "Paris"], "Europe/Paris"),
+        (&["search", "--user", ANN, "--type", "log.checkpoint"], "other events apart"),
         (&["auditor", "triage", "f00", "--state", "resolved"], "auditor findings"),
         (&["auditor", "import", "keytrail.toml"], "log export"),
         (&["auditor", "import", "-"], "is empty"),
