@@ -67,6 +67,9 @@ bodies! {
     Recovered(Recovered) = "log.recovered",
     Resumed(Resumed) = "log.resumed",
     Pruned(Pruned) = "log.pruned",
+    Quarantined(Quarantined) = "log.quarantined",
+    Upgraded(Upgraded) = "log.upgraded",
+    StateRebuilt(StateRebuilt) = "state.rebuilt",
     ClockStepped(ClockStepped) = "clock.stepped",
     Started(Started) = "service.started",
     Stopped(Stopped) = "service.stopped",
@@ -81,6 +84,7 @@ bodies! {
     Control(Control) = "control.applied",
     TrailRead(TrailRead) = "trail.read",
     FindingTriaged(FindingTriaged) = "finding.triaged",
+    CheckpointsRecorded(CheckpointsRecorded) = "checkpoints.recorded",
 }
 
 impl Body {
@@ -137,7 +141,7 @@ pub struct Recovered {
     pub trimmed_bytes: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trimmed_sha256: Option<String>,
-    /// Events that were found after the last checkpoint, so that only checksums vouched for them.
+    /// Events that were found after the last checkpoint. Their MACs held, unless `log.upgraded` names them too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unsigned: Option<SeqRange>,
 }
@@ -168,6 +172,45 @@ pub struct SeqRange {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Pruned {
     pub before: u64,
+}
+
+/// The journal ended with writes that the node cannot authenticate. They were moved to a file, and never signed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Quarantined {
+    /// The file in the journal's directory that holds them.
+    pub file: String,
+    pub bytes: u64,
+    pub sha256: String,
+    /// The number of events that they claimed to be.
+    pub records: u64,
+}
+
+/// The journal went from a format without MACs to one with them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Upgraded {
+    pub from: u32,
+    pub to: u32,
+    /// Events that neither a checkpoint nor a MAC vouched for, and that were taken on trust.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unauthenticated: Option<SeqRange>,
+}
+
+/// The node's state snapshot was missing or not authentic, so the state was rebuilt from the journal.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StateRebuilt {
+    pub detail: String,
+    /// The first event that the journal still held. Controls from before it are back only if Kafka has them.
+    pub from: u64,
+    /// The file in the journal's directory that holds the rejected snapshot.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<String>,
+}
+
+/// The auditor put the nodes' newest checkpoints into its own log, which is the one that witnesses cosign.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CheckpointsRecorded {
+    /// C2SP checkpoints in signed notes, one for each log that has grown since it was last recorded.
+    pub checkpoints: Vec<String>,
 }
 
 /// This event's time is earlier than that of the one before, which is `from`.

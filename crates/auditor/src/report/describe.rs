@@ -75,6 +75,7 @@ impl Stored {
         let maybe = |before: &str, text: Option<&str>| {
             text.filter(|text| !text.is_empty()).map(|text| format!("{before}{text}")).unwrap_or_default()
         };
+        let range = |range: Option<SeqRange>| range.map(|it| format!("{} to {}", it.first, it.last));
         match &self.body {
             Body::Started(it) => format!(
                 "Release {}{}{}{}",
@@ -89,7 +90,6 @@ impl Stored {
                 count(it.trimmed_bytes, "byte")
             ),
             Body::Resumed(it) => {
-                let range = |range: Option<SeqRange>| range.map(|it| format!("{} to {}", it.first, it.last));
                 format!(
                     "Unwritable since {:.0} ({}); turned away {}{}{}",
                     it.since,
@@ -100,6 +100,19 @@ impl Stored {
                 )
             }
             Body::Pruned(it) => format!("Retention removed the node's events before {}", it.before),
+            Body::Quarantined(it) => {
+                format!("Moved {} without a valid MAC to {}", count(it.records, "record"), it.file)
+            }
+            Body::Upgraded(it) => format!(
+                "The journal went from format {} to {}{}",
+                it.from,
+                it.to,
+                maybe("; took on trust events ", range(it.unauthenticated).as_deref())
+            ),
+            Body::StateRebuilt(it) => format!("Rebuilt the state from event {} on: {}", it.from, it.detail),
+            Body::CheckpointsRecorded(it) => {
+                format!("Recorded {} for the witnesses", count(it.checkpoints.len() as u64, "checkpoint"))
+            }
             Body::ClockStepped(it) => format!("The clock went back from {:.0}", it.from),
             Body::Withheld(it) => {
                 format!("Request {} was allowed but got no key: {}", it.request_id, it.failure)

@@ -104,7 +104,7 @@ fn activity(body: &Body) -> Option<Code> {
             Rewrap => Some(UPDATE),
             _ => None,
         },
-        Body::Checkpoint(_) => Some(CREATE),
+        Body::Checkpoint(_) | Body::CheckpointsRecorded(_) => Some(CREATE),
         Body::TrailRead(_) => Some(READ),
         Body::PolicyChanged(_)
         | Body::ConfigChanged(_)
@@ -119,7 +119,12 @@ fn activity(body: &Body) -> Option<Code> {
 fn is_trouble(body: &Body) -> bool {
     matches!(
         body,
-        Body::Withheld(_) | Body::DependencyFailed(_) | Body::PolicyRejected(_) | Body::ConfigRejected(_)
+        Body::Withheld(_)
+            | Body::Quarantined(_)
+            | Body::StateRebuilt(_)
+            | Body::DependencyFailed(_)
+            | Body::PolicyRejected(_)
+            | Body::ConfigRejected(_)
     )
 }
 
