@@ -3,10 +3,13 @@
 use std::io::{self, Read};
 
 use jiff::Timestamp;
-use keytrail_event::Envelope;
+use keytrail_event::{Envelope, Event};
 
+use crate::checkpoint::SignedCheckpoint;
 use crate::disk::Disk;
+use crate::note::Verifier;
 use crate::segment::{self, Segment};
+use crate::tree::leaf_hash;
 
 const COMPRESSION_LEVEL: i32 = 3;
 /// Each is read before it goes, and a shutdown waits for that.
@@ -46,7 +49,22 @@ fn unpacks_to(packed: &[u8], text: &[u8]) -> io::Result<bool> {
 
 /// Where the log would begin without the segments that ended before `cutoff` and hold only events before
 /// `relayed`. `None` if there are none.
-pub(crate) fn expired_before(disk: &impl Disk, cutoff: Timestamp, relayed: u64) -> io::Result<Option<u64>> {
+///
+/// The node signs that these events expired, which then explains their absence to every verifier. So their
+/// times are believed only if each segment hashes to the signed checkpoint that begins the next.
+pub(crate) fn expired_before(
+    disk: &impl Disk,
+    log: &str,
+    verifiers: &[Verifier],
+    cutoff: Timestamp,
+    relayed: u64,
+) -> io::Result<Option<u64>> {
+    let read = |segment: Segment| segment.unpack(&disk.read(&segment.name())?[..]);
+    let signed_start = |segment: Segment, text: &[u8]| {
+        let event = Event::parse(segment::events(text).next()?).ok()?;
+        let (checkpoint, tree) = SignedCheckpoint::open_event(&event, verifiers).ok()?;
+        (checkpoint.log == log && checkpoint.size == segment.first).then_some(tree)
+    };
     let mut new_start = None;
     for pair in Segment::among(&disk.list()?).windows(2).take(MAX_SEGMENTS_PER_PRUNING) {
         let (old, successor) = (pair[0], pair[1]);
@@ -54,11 +72,22 @@ pub(crate) fn expired_before(disk: &impl Disk, cutoff: Timestamp, relayed: u64) 
             break;
         }
         // Every event counts, not just the last, as the clock may have stepped back.
-        let text = old.unpack(&disk.read(&old.name())?[..])?;
+        let text = read(old)?;
         let is_old =
             |line| Envelope::parse(line).and_then(|it| it.timestamp()).is_ok_and(|time| time < cutoff);
         if !segment::events(&text).all(is_old) {
             break;
+        }
+        let mut tree = signed_start(old, &text).unwrap_or_default();
+        segment::events(&text).for_each(|line| tree.push(leaf_hash(line)));
+        drop(text);
+        if signed_start(successor, &read(successor)?) != Some(tree) {
+            let why = format!(
+                "{} does not lead to the checkpoint of the next segment; run `keytrail log verify`, and move it \
+                 aside as evidence",
+                old.name()
+            );
+            return if new_start.is_some() { Ok(new_start) } else { Err(io::Error::other(why)) };
         }
         new_start = Some(successor.first);
     }

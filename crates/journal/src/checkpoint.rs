@@ -16,6 +16,8 @@ pub enum CheckpointError {
     Misplaced,
     #[error("its frontier does not lead to the signed root")]
     BadFrontier,
+    #[error("it is signed by the key of another deployment")]
+    OtherDeployment,
 }
 
 /// The statement that the first `size` events of `log` have the tree hash `root`.
@@ -32,14 +34,14 @@ pub struct SignedCheckpoint {
 impl SignedCheckpoint {
     /// Checks a signed note on its own.
     pub fn open(note: &str, trusted: &[Verifier]) -> Result<Self, CheckpointError> {
-        note::open(note, trusted)?;
-        Self::read_unverified(note)
+        let checkpoint = Self::read_unverified(note)?;
+        checkpoint.check_signature(trusted).map(|()| checkpoint)
     }
 
     /// Checks a `log.checkpoint` event, and gives the tree of all the events before it.
     pub fn open_event(event: &Event, trusted: &[Verifier]) -> Result<(Self, Tree), CheckpointError> {
         let (checkpoint, tree) = Self::read_event_unverified(event)?;
-        note::open(&checkpoint.note, trusted)?;
+        checkpoint.check_signature(trusted)?;
         Ok((checkpoint, tree))
     }
 
@@ -62,6 +64,23 @@ impl SignedCheckpoint {
         checkpoints.map(|lines| open(lines).map_err(|error| (lines[0].0, error))).collect()
     }
 
+    /// The note with only one signature line: the first by one of `trusted`.
+    pub fn trimmed_note(&self, trusted: &[Verifier]) -> String {
+        let (body, signatures) = note::split(&self.note).unwrap_or_default();
+        let mut notes = signatures.lines().map(|line| format!("{body}\n{line}\n"));
+        notes.find(|note| Self::open(note, trusted).is_ok()).unwrap_or_default()
+    }
+
+    /// A list of keys may hold several deployments', and each key speaks only for its own logs.
+    fn check_signature(&self, trusted: &[Verifier]) -> Result<(), CheckpointError> {
+        let own: Vec<_> = trusted.iter().filter(|key| key.may_sign(&self.log)).cloned().collect();
+        match note::open(&self.note, &own) {
+            Ok(_) => Ok(()),
+            Err(_) if note::open(&self.note, trusted).is_ok() => Err(CheckpointError::OtherDeployment),
+            Err(error) => Err(error.into()),
+        }
+    }
+
     pub(crate) fn read_unverified(note: &str) -> Result<Self, CheckpointError> {
         let mut lines = note::split(note)?.0.lines();
         let mut read = || {
@@ -70,6 +89,12 @@ impl SignedCheckpoint {
             Some(Self { log: log.to_owned(), size, root: decode_hash(root)?, note: note.to_owned() })
         };
         read().ok_or(CheckpointError::Malformed)
+    }
+
+    /// The tree that the first line of a segment claims to follow. That is worth nothing unless the events
+    /// then lead to a tree that is known to be true, which a false frontier cannot.
+    pub(crate) fn claimed_tree(line: &[u8]) -> Option<Tree> {
+        Self::read_event_unverified(&Event::parse(line).ok()?).ok().map(|(_, tree)| tree)
     }
 
     pub(crate) fn read_event_unverified(event: &Event) -> Result<(Self, Tree), CheckpointError> {

@@ -81,7 +81,7 @@ impl Folder {
 
     fn open(&mut self, name: &str) -> io::Result<&mut OpenFile> {
         if self.in_use.as_ref().is_none_or(|open| open.name != name) {
-            let file = OpenOptions::new().read(true).write(true).open(self.path.join(name))?;
+            let file = no_links().read(true).write(true).open(self.path.join(name))?;
             self.in_use = Some(OpenFile {
                 name: name.to_owned(),
                 identity: identity(&file.metadata()?),
@@ -94,7 +94,7 @@ impl Folder {
 
     fn holds_another_log(&self, log: &str) -> io::Result<bool> {
         let Some(newest) = Segment::among(&self.list()?).pop() else { return Ok(false) };
-        let text = newest.unpack(File::open(self.path.join(newest.name()))?)?;
+        let text = newest.unpack(&self.read(&newest.name())?[..])?;
         Ok(segment::read_header(&text).is_some_and(|(_, name)| name != log))
     }
 }
@@ -105,7 +105,7 @@ impl Disk for Folder {
     }
 
     fn read(&self, name: &str) -> io::Result<Vec<u8>> {
-        segment::read_bounded(File::open(self.path.join(name))?)
+        segment::read_bounded(no_links().read(true).open(self.path.join(name))?)
     }
 
     fn write_at(&mut self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -126,7 +126,7 @@ impl Disk for Folder {
 
     fn write_new(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
         let mut file =
-            File::options().write(true).create(true).truncate(true).mode(0o640).open(self.path.join(name))?;
+            no_links().write(true).create(true).truncate(true).mode(0o640).open(self.path.join(name))?;
         file.write_all(bytes)?;
         file.sync_all()
     }
@@ -180,6 +180,14 @@ impl Disk for Folder {
         }
         self.publish(&name, &rescued)
     }
+}
+
+/// Options that refuse a symbolic link. Whoever can write the folder must not be able to make the node copy
+/// another file into it, such as the root key, or overwrite one.
+pub(crate) fn no_links() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.custom_flags(rustix::fs::OFlags::NOFOLLOW.bits() as i32);
+    options
 }
 
 /// Locks the folder itself, since a lock file could be deleted.

@@ -17,6 +17,8 @@ use crate::disk::Folder;
 use crate::note::{Signer, Verifier};
 use crate::reader::Reader;
 use crate::recovery::{self, OpenError};
+use crate::tree::Tree;
+use crate::upgrade::Legacy;
 use crate::writer;
 
 const MAX_QUEUED_EVENTS: usize = 8192;
@@ -85,6 +87,12 @@ pub struct Options {
     pub reached: Option<Position>,
     /// Keys that signed this log before the one that it is opened with.
     pub former_keys: Vec<Verifier>,
+    /// Those of them whose secrets are still held. The log's last writes may have their MACs.
+    pub former_signers: Vec<Arc<Signer>>,
+    /// What to do with unsigned events of format 1.
+    pub legacy: Legacy,
+    /// Retention removes nothing until [`Journal::confirm_relayed`] is called, as `relayed` may be out of date.
+    pub await_confirmation: bool,
     /// The size at which a segment is sealed.
     pub segment_bytes: u64,
     /// The time between checkpoints when nothing happens.
@@ -98,9 +106,20 @@ impl Default for Options {
             relayed: None,
             reached: None,
             former_keys: Vec::new(),
+            former_signers: Vec::new(),
+            legacy: Legacy::default(),
+            await_confirmation: false,
             segment_bytes: 8 << 20,
             heartbeat: Duration::from_secs(60),
         }
+    }
+}
+
+impl Options {
+    /// Every key that may have signed the log.
+    pub(crate) fn verifiers(&self, signer: &Signer) -> Vec<Verifier> {
+        let others = self.former_signers.iter().map(|signer| signer.verifier());
+        self.former_keys.iter().chain(others).chain([signer.verifier()]).cloned().collect()
     }
 }
 
@@ -125,7 +144,8 @@ pub struct Status {
 
 /// An open journal. It signs and archives itself on threads of its own, until it is closed or dropped.
 pub struct Journal {
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
+    legacy: Legacy,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
@@ -151,6 +171,15 @@ pub(crate) struct State {
     pub(crate) active_segment: u64,
     /// The first event that the folder should hold.
     pub(crate) oldest: u64,
+    /// What retention has removed since the journal opened.
+    pub(crate) pruned_before: u64,
+    /// Retention keeps the events from here on, whatever has been relayed.
+    pub(crate) confirmed: u64,
+    /// The tree of the durable events, and the newest checkpoint among them.
+    pub(crate) tree: Tree,
+    pub(crate) checkpoint: Option<Arc<[u8]>>,
+    /// Every key that may have signed the log.
+    pub(crate) verifiers: Vec<Verifier>,
     pub(crate) closing: bool,
     pub(crate) new_signer: Option<Arc<Signer>>,
     pub(crate) syncs: u64,
@@ -171,6 +200,7 @@ impl Journal {
             io::ErrorKind::WouldBlock => OpenError::Locked,
             _ => error.into(),
         })?;
+        let verifiers = options.verifiers(&signer);
         let log = recovery::open(folder, signer, &options, Timestamp::now())?;
         let head = log.head();
         let relayed = options.relayed.as_ref().filter(|it| it.log == head.name).map_or(0, |it| it.next);
@@ -180,6 +210,10 @@ impl Journal {
             state: Mutex::new(State {
                 active_segment: head.segment.first,
                 oldest: log.oldest()?,
+                confirmed: if options.await_confirmation { 0 } else { u64::MAX },
+                tree: head.tree.clone(),
+                checkpoint: head.checkpoint.clone(),
+                verifiers,
                 ..State::default()
             }),
             wake_writer: Condvar::new(),
@@ -189,7 +223,7 @@ impl Journal {
             relayed: watch::Sender::new(relayed),
         });
 
-        let journal = Self { shared, threads: Mutex::default() };
+        let journal = Self { shared, legacy: options.legacy, threads: Mutex::default() };
         journal.spawn("journal", move |shared| writer::write_until_closed(shared, log, options.heartbeat))?;
         journal.spawn("journal-archive", move |shared| {
             writer::archive_until_closed(shared, options.retention)
@@ -232,7 +266,21 @@ impl Journal {
 
     /// Later checkpoints are signed with this key.
     pub fn set_signer(&self, signer: Arc<Signer>) {
-        self.shared.state.lock().new_signer = Some(signer);
+        let mut state = self.shared.state.lock();
+        if !state.verifiers.contains(signer.verifier()) {
+            state.verifiers.push(signer.verifier().clone());
+        }
+        state.new_signer = Some(signer);
+    }
+
+    /// How far files of format 1 are trusted at this start. It holds for the node's other files too.
+    pub fn legacy(&self) -> Legacy {
+        self.legacy
+    }
+
+    /// The newest durable `log.checkpoint` event, from memory.
+    pub fn newest_checkpoint(&self) -> Option<Arc<[u8]>> {
+        self.shared.state.lock().checkpoint.clone()
     }
 
     pub fn status(&self) -> Status {
@@ -260,7 +308,7 @@ impl Journal {
 
     /// Follows the durable events from `seq` on.
     pub fn reader(&self, seq: u64) -> Reader {
-        Reader::following(Arc::clone(&self.shared), seq)
+        Reader::new(self.dir(), seq).following_writer(&self.shared)
     }
 
     /// Blocks until more than `size` events are durable, or for `timeout`.
@@ -272,6 +320,13 @@ impl Journal {
     /// The relay's report that another system holds every event before `next`.
     pub fn set_relayed(&self, next: u64) {
         self.shared.relayed.send_replace(next);
+    }
+
+    /// The relay's report that it has just seen the other system still hold the events before `next`.
+    pub fn confirm_relayed(&self, next: u64) {
+        if std::mem::replace(&mut self.shared.state.lock().confirmed, next) == 0 {
+            self.shared.wake_archiver.notify_one();
+        }
     }
 
     /// Waits, with no limit of its own, until the receipt's event is relayed.

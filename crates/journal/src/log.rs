@@ -31,6 +31,7 @@ pub(crate) struct Log<D> {
 }
 
 /// Where the log ends.
+#[derive(Clone)]
 pub(crate) struct Head {
     pub(crate) name: String,
     pub(crate) tree: Tree,
@@ -41,6 +42,8 @@ pub(crate) struct Head {
     pub(crate) segment_since: Timestamp,
     /// Events after the last checkpoint.
     pub(crate) uncovered: u64,
+    /// The last checkpoint's line.
+    pub(crate) checkpoint: Option<Arc<[u8]>>,
 }
 
 /// A frame for the head's segment. At offset 0 it makes the segment.
@@ -92,6 +95,19 @@ impl<D: Disk> Log<D> {
         self.append([&draft(body)?], now)
     }
 
+    pub(crate) fn append_bodies(&mut self, bodies: Vec<Body>, now: Timestamp) -> io::Result<()> {
+        self.append(&drafts(bodies)?, now).map(drop)
+    }
+
+    /// Leaves the segment as it is, and begins one with a checkpoint and `bodies`. An upgrade takes effect so.
+    pub(crate) fn begin_segment(&mut self, bodies: Vec<Body>, now: Timestamp) -> io::Result<()> {
+        let mut drafts = drafts(bodies)?;
+        if let Some(notice) = self.clock_notice(now)? {
+            drafts.insert(0, notice);
+        }
+        self.write_checkpoint(true, &drafts, now)
+    }
+
     /// Signs the log. The checkpoint starts a new segment when one is due, so each segment verifies alone.
     pub(crate) fn checkpoint(&mut self, now: Timestamp) -> io::Result<()> {
         let is_old = now.duration_since(self.head.segment_since) >= MAX_SEGMENT_AGE;
@@ -123,6 +139,10 @@ impl<D: Disk> Log<D> {
         // A frame of its own, after everything that it covers is durable.
         self.append([], now)?;
         self.probe()?;
+        self.write_checkpoint(starts_segment, &[], now)
+    }
+
+    fn write_checkpoint(&mut self, starts_segment: bool, then: &[Draft], now: Timestamp) -> io::Result<()> {
         let start = self.head.tree.size();
         let checkpoint = draft(self.signer.checkpoint(&self.head.name, &self.head.tree))?;
         let mut frame = Vec::new();
@@ -131,8 +151,11 @@ impl<D: Disk> Log<D> {
             self.head.segment_since = now;
             frame = segment::header(&self.head.name);
         }
+        let line_start = frame.len();
         self.stamp(&checkpoint, now, &mut frame);
+        self.head.checkpoint = Some(frame[line_start..].trim_ascii_end().into());
         self.head.uncovered = 0;
+        then.iter().for_each(|draft| self.stamp(draft, now, &mut frame));
         self.commit(frame, start)
     }
 
@@ -159,7 +182,8 @@ impl<D: Disk> Log<D> {
     }
 
     fn commit(&mut self, mut frame: Vec<u8>, start: u64) -> io::Result<()> {
-        segment::close_frame(&mut frame, start, self.head.tree.size() - start);
+        let mac = self.signer.write_mac(&self.head.name, &self.head.tree);
+        segment::close_frame(&mut frame, start, self.head.tree.size() - start, &mac);
         let offset = self.head.segment_length;
         self.head.segment_length += frame.len() as u64;
         self.unfinished = Some(Write { offset, frame });
@@ -190,4 +214,8 @@ impl<D: Disk> Log<D> {
 
 fn draft(body: impl Into<Body>) -> io::Result<Draft> {
     Draft::new(body.into()).ok_or_else(|| io::Error::other("the event is too long"))
+}
+
+fn drafts(bodies: Vec<Body>) -> io::Result<Vec<Draft>> {
+    bodies.into_iter().map(draft).collect()
 }

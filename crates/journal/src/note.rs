@@ -9,9 +9,9 @@ use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 
 use crate::tree::sha256;
 
-const ED25519_TYPE: u8 = 1;
-const SIGNATURE_PREFIX: &str = "\u{2014} ";
-const MAX_SIGNATURES: usize = 100;
+pub(crate) const ED25519_TYPE: u8 = 1;
+pub(crate) const SIGNATURE_PREFIX: &str = "\u{2014} ";
+pub(crate) const MAX_SIGNATURES: usize = 100;
 const MAX_NAME_BYTES: usize = 255;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -31,10 +31,17 @@ pub enum NoteError {
     BadSignature,
 }
 
-/// The private key that signs a deployment's checkpoints.
+/// The private key that signs a deployment's checkpoints, and authenticates what a node keeps on its disk.
 pub struct Signer {
     key: Ed25519KeyPair,
     verifier: Verifier,
+    pub(crate) mac_key: ring::hmac::Key,
+}
+
+impl fmt::Debug for Signer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Signer").field("verifier", &self.verifier).finish_non_exhaustive()
+    }
 }
 
 impl Signer {
@@ -46,7 +53,8 @@ impl Signer {
         }
         let key = Ed25519KeyPair::from_seed_unchecked(seed).map_err(|_| NoteError::BadKey)?;
         let public = key.public_key().as_ref().try_into().map_err(|_| NoteError::BadKey)?;
-        Ok(Self { key, verifier: Verifier::new(name, public) })
+        let mac_key = crate::mac::derive_key(seed).map_err(|_| NoteError::BadKey)?;
+        Ok(Self { key, verifier: Verifier::new(name, public), mac_key })
     }
 
     pub fn verifier(&self) -> &Verifier {
@@ -77,6 +85,11 @@ impl Verifier {
 
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// Whether `log` is one of this key's deployment: the key's name, alone or with a slash and an id.
+    pub fn may_sign(&self, log: &str) -> bool {
+        log == self.name || log.rsplit_once('/').is_some_and(|(deployment, _)| deployment == self.name)
     }
 
     /// Reads one key from each line that is not blank or a `#` comment. There must be at least one.

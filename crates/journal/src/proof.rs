@@ -13,7 +13,7 @@ use crate::note::{self, Verifier};
 use crate::reader::Reader;
 use crate::tree::{self, Hash, Tree, decode_hash, encode_hash, leaf_hash};
 
-const FIRST_LINE: &str = "c2sp.org/tlog-proof@v1";
+pub(crate) const FIRST_LINE: &str = "c2sp.org/tlog-proof@v1";
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -102,11 +102,18 @@ pub struct Prover {
     before: Tree,
     event: Option<Vec<u8>>,
     later: Vec<Hash>,
+    /// The checkpoint to prove it under, if not the first after it.
+    under: Option<SignedCheckpoint>,
 }
 
 impl Prover {
     pub fn new(seq: u64) -> Self {
-        Self { seq, before: Tree::default(), event: None, later: Vec::new() }
+        Self { seq, before: Tree::default(), event: None, later: Vec::new(), under: None }
+    }
+
+    /// Proves the event under the checkpoint in `note`. The proof comes with the last event that this covers.
+    pub fn under(seq: u64, note: &str) -> Result<Self, ProofError> {
+        Ok(Self { under: Some(SignedCheckpoint::read_unverified(note)?), ..Self::new(seq) })
     }
 
     /// Gives the proof once `line` is a checkpoint that covers the event.
@@ -114,13 +121,10 @@ impl Prover {
         let envelope = Envelope::parse(line).map_err(|_| ProofError::Damaged)?;
         let checkpoint = envelope.is_checkpoint().then(|| read_checkpoint(line)).transpose()?;
         match (&self.event, checkpoint) {
-            (Some(event), Some((checkpoint, _))) => {
-                let path = self.before.path_of_next(&self.later);
-                let proof =
-                    Proof { event: event.clone(), index: self.seq, path, note: checkpoint.note.clone() };
-                return if proof.leads_to(&checkpoint) { Ok(Some(proof)) } else { Err(ProofError::Damaged) };
+            (Some(_), Some((checkpoint, _))) if self.under.is_none() => {
+                return self.prove(&checkpoint).map(Some);
             }
-            (Some(_), None) => self.later.push(leaf_hash(line)),
+            (Some(_), _) => self.later.push(leaf_hash(line)),
             (None, _) if envelope.seq > self.seq => return Err(ProofError::NoSuchEvent(self.seq)),
             (None, checkpoint) => {
                 if let Some((_, tree)) = checkpoint {
@@ -133,7 +137,15 @@ impl Prover {
                 }
             }
         }
-        Ok(None)
+        let reached = self.under.as_ref().filter(|checkpoint| checkpoint.size == envelope.seq + 1);
+        reached.map(|checkpoint| self.prove(checkpoint)).transpose()
+    }
+
+    fn prove(&self, checkpoint: &SignedCheckpoint) -> Result<Proof, ProofError> {
+        let event = self.event.clone().ok_or(ProofError::NotCovered(self.seq))?;
+        let path = self.before.path_of_next(&self.later);
+        let proof = Proof { event, index: self.seq, path, note: checkpoint.note.clone() };
+        if proof.leads_to(checkpoint) { Ok(proof) } else { Err(ProofError::Damaged) }
     }
 }
 

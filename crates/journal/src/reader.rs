@@ -6,9 +6,16 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use keytrail_event::{Envelope, Event};
+
+use crate::checkpoint::SignedCheckpoint;
 use crate::disk::{self, Disk, Folder};
 use crate::handle::Shared;
+use crate::note::Verifier;
 use crate::segment::{self, FORMAT_VERSION, Frame, Segment};
+
+/// Enough for a frame's checksum and part of its MAC.
+const OVERLAP_BYTES: usize = 32;
 
 /// Gives the durable events of a journal in order, one write's worth at a time. It holds one segment in memory.
 pub struct Reader {
@@ -90,8 +97,8 @@ impl Reader {
         Ok(Self { last_segment, ..self })
     }
 
-    pub(crate) fn following(writer: Arc<Shared>, seq: u64) -> Self {
-        Self { writer: Some(Arc::clone(&writer)), ..Self::new(&writer.dir, seq) }
+    pub(crate) fn following_writer(self, writer: &Arc<Shared>) -> Self {
+        Self { writer: Some(Arc::clone(writer)), ..self }
     }
 
     /// The name of the log in `dir`, or `None` if there is none yet.
@@ -101,10 +108,22 @@ impl Reader {
         Ok(newest.log)
     }
 
+    /// The newest checkpoint in `dir` that one of `trusted` signed. Only the newest segment is read.
+    pub fn newest_checkpoint(dir: &Path, trusted: &[Verifier]) -> io::Result<Option<SignedCheckpoint>> {
+        let mut reader = Self::from_segment_of(dir, u64::MAX)?.until_now()?;
+        let mut events = Vec::new();
+        while let Some(batch) = reader.next_batch()? {
+            let is_checkpoint = |line: &&[u8]| Envelope::parse(line).is_ok_and(|event| event.is_checkpoint());
+            events.extend(batch.events().filter(is_checkpoint).flat_map(Event::parse));
+        }
+        let newest = events.iter().rev().find_map(|event| SignedCheckpoint::open_event(event, trusted).ok());
+        Ok(newest.map(|(checkpoint, _)| checkpoint))
+    }
+
     /// `None` at the end of what is durable; a later call may give more.
     ///
     /// After an `InvalidData` error, which names an unreadable segment, reading goes on with the next one.
-    /// If the folder comes to hold another log, every call fails with `InvalidInput`.
+    /// If the folder comes to hold another log, or loses events that were given, calls fail with `InvalidInput`.
     pub fn next_batch(&mut self) -> io::Result<Option<Batch<'_>>> {
         let durable = self.writer.as_ref().map_or(u64::MAX, |writer| writer.durable());
         if durable <= self.next() {
@@ -173,15 +192,22 @@ impl Reader {
         let Some(open) = self.current.as_mut().filter(|open| !open.sealed && !open.segment.compressed) else {
             return Ok(false);
         };
-        let offset = open.file.seek(SeekFrom::Start(open.offset + open.consumed as u64))?;
+        // The end of the last frame is read again, which shows whether the file was cut back beneath us.
+        let overlap = if self.writer.is_some() { 0 } else { open.consumed.min(OVERLAP_BYTES) };
+        let known = &open.text[open.consumed - overlap..];
+        let offset = open.file.seek(SeekFrom::Start(open.offset + (open.consumed - overlap) as u64))?;
         let fresh = segment::read_bounded(&open.file)?;
-        if fresh == open.text[open.consumed..] {
+        if fresh == known {
             return Ok(false);
+        }
+        if !fresh.starts_with(&known[..overlap]) {
+            let message = format!("{} no longer holds events that were read from it", open.segment.name());
+            return Err(io::Error::new(ErrorKind::InvalidInput, message));
         }
         if self.writer.is_none() {
             make_durable(&open.file)?;
         }
-        (open.text, open.offset, open.consumed) = (fresh, offset, 0);
+        (open.text, open.offset, open.consumed) = (fresh, offset, overlap);
         Ok(true)
     }
 
@@ -198,7 +224,8 @@ impl Reader {
             if self.current.as_mut().is_some_and(|open| open.seal_before(segment)) {
                 return Ok(true);
             }
-            match File::open(self.dir.join(segment.name())) {
+            let mut options = if self.writer.is_some() { disk::no_links() } else { File::options() };
+            match options.read(true).open(self.dir.join(segment.name())) {
                 Ok(file) => return self.enter(segment, file).map(|()| true),
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 Err(error) => return Err(error),
@@ -223,7 +250,7 @@ impl Reader {
         }
         let header = text.as_deref().ok().and_then(segment::read_header);
         match header {
-            Some((version, _)) if version != FORMAT_VERSION => {
+            Some((version, _)) if version > FORMAT_VERSION => {
                 let message = format!("{} is from a later release of Keytrail; upgrade", segment.name());
                 return Err(io::Error::new(ErrorKind::Unsupported, message));
             }

@@ -1,26 +1,28 @@
 //! Opens a journal. Only the newest segment is read, so a start takes no longer as the log grows.
 //!
-//! | Found after the last intact frame | Meaning | Action |
+//! | Found after the last authentic write | Meaning | Action |
 //! |---|---|---|
 //! | Nothing | A clean stop, or a crash between writes | Go on |
-//! | Part of a frame, or one frame with zeroed holes | A write that was never synced, so never acknowledged | Keep a copy, trim, record |
-//! | A whole frame with other content, or anything after a bad frame | Acknowledged events have changed | Refuse |
+//! | Part of a write, or one with zeroed holes | It was never synced, so never acknowledged | Keep a copy, trim, record |
+//! | Whole writes whose MACs do not hold | Somebody without the key wrote them | Keep a copy, trim, record |
+//! | Whole writes of format 1, which has no MACs | An upgrade after a crash, or a downgrade | As [`Legacy`](crate::Legacy) says |
+//! | A bad checksum, or events that a checkpoint contradicts | Acknowledged events have changed | Refuse |
 //! | Anything, before a place that the log is known to have reached | Acknowledged events are gone | Refuse |
 
 use std::io;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use keytrail_event::{Envelope, Event, Recovered, SeqRange};
+use keytrail_event::{Body, Quarantined, Recovered, SeqRange, Upgraded};
 use ring::rand::{SecureRandom, SystemRandom};
 
-use crate::checkpoint::SignedCheckpoint;
 use crate::disk::{Disk, STAGING_SUFFIX};
 use crate::handle::Options;
 use crate::log::{Head, Log};
-use crate::note::{Signer, Verifier};
-use crate::segment::{self, FORMAT_VERSION, Frame, Segment};
-use crate::tree::{Link, Tree, leaf_hash, sha256};
+use crate::note::Signer;
+use crate::scan::{Kept, Keys, Scan, scan};
+use crate::segment::{self, FORMAT_VERSION, Segment};
+use crate::tree::{Tree, sha256};
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -34,6 +36,12 @@ pub enum OpenError {
     Damaged(String),
     #[error("it has format version {0}, from a later release of Keytrail; upgrade")]
     TooNew(u32),
+    #[error(
+        "it has format 1 and was not stopped cleanly, so nothing authenticates events {} to {}. Nothing was changed",
+        .0.first,
+        .0.last
+    )]
+    Unauthenticated(SeqRange),
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -52,39 +60,41 @@ pub(crate) fn open<D: Disk>(
         Some(newest) => (newest, disk.read(&newest.name())?),
         None => (Segment::plain(0), create(&mut disk, &signer)?),
     };
-    let trusted = [&options.former_keys[..], &[signer.verifier().clone()]].concat();
-    let scan = scan(segment, &text, &trusted, now)?;
-    let size = scan.head.tree.size();
-    for (position, what) in [(&options.relayed, "relayed"), (&options.reached, "acknowledged")] {
-        if let Some(known) = position.as_ref().filter(|it| it.log == scan.head.name && it.next > size) {
-            return Err(OpenError::Damaged(format!(
-                "it holds {size} events, yet {} were already {what}",
-                known.next
-            )));
+    let signers = [&[Arc::clone(&signer)], &options.former_signers[..]].concat();
+    let keys = Keys { verifiers: &options.verifiers(&signer), signers: &signers, legacy: options.legacy };
+    let Scan { kept, intact_bytes } = scan(segment, &text, &keys, now)?;
+    let Some(kept) = kept else {
+        // Not even the log's name is authentic, so a new log takes the place of this one.
+        if segment::events(&text).next().is_some() {
+            keep_copy(&mut disk, &names, &quarantine_name(0), &text)?;
         }
-    }
+        create(&mut disk, &signer)?;
+        return open(disk, signer, options, now);
+    };
+    refuse_rollback(&kept.head, options)?;
 
     for leftover in names.iter().filter(|name| name.ends_with(STAGING_SUFFIX)) {
         // Already gone if `create` used the same name.
         let _ = disk.remove(leftover);
     }
-    let (kept, tail) = text.split_at(scan.head.segment_length as usize);
-    let trimmed = keep_copy(&mut disk, &names, size, tail)?;
-    disk.truncate(&segment.name(), kept.len() as u64)?;
+    let size = kept.head.tree.size();
+    let (whole, torn) = text.split_at(intact_bytes);
+    let (authentic, forged) = whole.split_at(kept.head.segment_length as usize);
+    let trimmed = keep_copy(&mut disk, &names, &format!("{size:020}.trimmed"), torn)?;
+    let quarantined = keep_copy(&mut disk, &names, &quarantine_name(size), forged)?;
+    disk.truncate(&segment.name(), authentic.len() as u64)?;
     // If the last process died after a failed sync, its last frame reads back from memory and is not on disk.
-    disk.write_at(&segment.name(), scan.last_frame_start as u64, &kept[scan.last_frame_start..])?;
+    disk.write_at(&segment.name(), kept.last_frame_start as u64, &authentic[kept.last_frame_start..])?;
     disk.sync(&segment.name())?;
     disk.sync_dir()?;
 
-    let uncovered = scan.head.uncovered;
-    let mut log = Log::new(disk, signer, options.segment_bytes, scan.head);
-    if !trimmed.is_empty() || !(scan.stopped || size == 0) {
-        let recovered = Recovered {
-            trimmed_bytes: trimmed.len() as u64,
-            trimmed_sha256: (!trimmed.is_empty()).then(|| hex::encode(sha256(&[&trimmed]))),
-            unsigned: (uncovered > 0).then(|| SeqRange { first: size - uncovered, last: size - 1 }),
-        };
-        log.append_body(recovered, now)?;
+    // One write, so that a crash leaves all of these on record or none.
+    let records = describe(&kept, &trimmed, &quarantined);
+    let mut log = Log::new(disk, signer, options.segment_bytes, kept.head);
+    if kept.version < FORMAT_VERSION {
+        log.begin_segment(records, now)?;
+    } else if !records.is_empty() {
+        log.append_bodies(records, now)?;
     }
     Ok(log)
 }
@@ -92,106 +102,75 @@ pub(crate) fn open<D: Disk>(
 fn create(disk: &mut impl Disk, signer: &Signer) -> io::Result<Vec<u8>> {
     let mut id = [0; 8];
     SystemRandom::new().fill(&mut id).map_err(|_| io::Error::other("the system gave no random bytes"))?;
-    let mut text = segment::header(&format!("{}/{}", signer.verifier().name(), hex::encode(id)));
-    segment::close_frame(&mut text, 0, 0);
+    let name = format!("{}/{}", signer.verifier().name(), hex::encode(id));
+    let mut text = segment::header(&name);
+    segment::close_frame(&mut text, 0, 0, &signer.write_mac(&name, &Tree::default()));
     disk.publish(&Segment::plain(0).name(), &text)?;
     Ok(text)
 }
 
-/// Saves `tail` under the `seq` that will record the trim, and returns all that is saved there.
+fn refuse_rollback(head: &Head, options: &Options) -> Result<(), OpenError> {
+    let size = head.tree.size();
+    for (position, what) in [(&options.relayed, "relayed"), (&options.reached, "acknowledged")] {
+        if let Some(known) = position.as_ref().filter(|it| it.log == head.name && it.next > size) {
+            let next = known.next;
+            return Err(OpenError::Damaged(format!(
+                "it holds {size} events, yet {next} were already {what}"
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// Files of evidence are named after the first event that is written once they are cut off.
+fn quarantine_name(seq: u64) -> String {
+    format!("{seq:020}.quarantined")
+}
+
+/// Saves `tail` in the file `name`, and returns all that is saved there.
 /// An earlier copy under that name means that a crash came between its trim and its record.
-fn keep_copy(disk: &mut impl Disk, names: &[String], seq: u64, tail: &[u8]) -> io::Result<Vec<u8>> {
-    let name = format!("{seq:020}.trimmed");
-    let mut trimmed = if names.contains(&name) { disk.read(&name)? } else { Vec::new() };
-    if !trimmed.ends_with(tail) {
-        trimmed.extend_from_slice(tail);
+fn keep_copy(disk: &mut impl Disk, names: &[String], name: &str, tail: &[u8]) -> io::Result<Vec<u8>> {
+    let mut copy = if names.iter().any(|it| it == name) { disk.read(name)? } else { Vec::new() };
+    if !copy.ends_with(tail) {
+        copy.extend_from_slice(tail);
     }
-    if !trimmed.is_empty() {
-        disk.publish(&name, &trimmed)?;
+    if !copy.is_empty() {
+        disk.publish(name, &copy)?;
     }
-    Ok(trimmed)
+    Ok(copy)
 }
 
-struct Scan {
-    head: Head,
-    last_frame_start: usize,
-    /// The segment ends with a stop event and a checkpoint.
-    stopped: bool,
-}
-
-fn scan(segment: Segment, text: &[u8], trusted: &[Verifier], now: Timestamp) -> Result<Scan, OpenError> {
-    let damaged = |what: String| OpenError::Damaged(format!("in {}, {what}", segment.name()));
-    let name = match segment::read_header(text) {
-        Some((FORMAT_VERSION, name)) => name.to_owned(),
-        Some((version, _)) => return Err(OpenError::TooNew(version)),
-        None => return Err(damaged("the header is missing".into())),
-    };
-    let (mut last_frame_start, mut end, mut next) = (0, 0, segment.first);
-    while let Some(frame) = Frame::at_start(&text[end..]) {
-        let Some(trailer) = frame.intact().filter(|trailer| trailer.first == next) else { break };
-        (last_frame_start, end, next) = (end, end + frame.bytes.len(), trailer.next);
+/// The events that put this start's findings on record.
+fn describe(kept: &Kept, trimmed: &[u8], quarantined: &[u8]) -> Vec<Body> {
+    let size = kept.head.tree.size();
+    let uncovered = kept.head.uncovered;
+    let digest = |bytes: &[u8]| hex::encode(sha256(&[bytes]));
+    let mut records = Vec::new();
+    if kept.version < FORMAT_VERSION {
+        records
+            .push(Upgraded { from: kept.version, to: FORMAT_VERSION, unauthenticated: kept.on_trust }.into());
     }
-    // The first frame is synced before the file gets its name, so it cannot be torn.
-    let tail = &text[end..];
-    if end == 0 || Frame::at_start(tail).is_some_and(|frame| !frame.is_torn(tail)) {
-        return Err(damaged(format!("the events from {next} on (byte {end}) are not as they were written")));
+    if !trimmed.is_empty() || !(kept.stopped || size == 0) {
+        let recovered = Recovered {
+            trimmed_bytes: trimmed.len() as u64,
+            trimmed_sha256: (!trimmed.is_empty()).then(|| digest(trimmed)),
+            unsigned: (uncovered > 0).then(|| SeqRange { first: size - uncovered, last: size - 1 }),
+        };
+        records.push(recovered.into());
     }
-
-    let mut head = Head {
-        name,
-        tree: Tree::default(),
-        prev: None,
-        last_time: Timestamp::MIN,
-        segment,
-        segment_length: end as u64,
-        segment_since: now,
-        uncovered: 0,
-    };
-    let stopped = replay(&mut head, &text[..end], trusted).map_err(damaged)?;
-    if head.tree.size() != next {
-        return Err(damaged(format!("the events end at {}, not at {next}", head.tree.size())));
+    if !quarantined.is_empty() {
+        let file = quarantine_name(size);
+        tracing::error!(
+            file,
+            "the journal ended with writes that this node cannot authenticate; they were not signed"
+        );
+        let event = Quarantined {
+            file,
+            bytes: quarantined.len() as u64,
+            sha256: digest(quarantined),
+            records: segment::events(quarantined).count() as u64,
+        };
+        records.push(event.into());
     }
-    Ok(Scan { head, last_frame_start, stopped })
-}
-
-/// Rebuilds the tree and holds it to the last checkpoint, so that an edit with mended checksums is not signed.
-/// Returns whether the log was stopped cleanly.
-fn replay(head: &mut Head, text: &[u8], trusted: &[Verifier]) -> Result<bool, String> {
-    let open = |line: &[u8], seq: u64| {
-        let event = Event::parse(line).map_err(|error| format!("checkpoint {seq} is unreadable: {error}"))?;
-        SignedCheckpoint::open_event(&event, trusted)
-            .map(|(_, tree)| tree)
-            .map_err(|error| format!("checkpoint {seq} does not fit this keyring: {error}"))
-    };
-    let (mut last_checkpoint, mut last_other_was_stop) = (None, false);
-    for (seq, line) in (head.segment.first..).zip(segment::events(text)) {
-        let envelope = Envelope::parse(line).ok().filter(|it| it.seq == seq && it.log == head.name);
-        let envelope = envelope.ok_or_else(|| format!("event {seq} is not in its place"))?;
-        head.last_time =
-            envelope.timestamp().map_err(|error| format!("event {seq} is unreadable: {error}"))?;
-        if seq == head.segment.first {
-            head.segment_since = head.last_time;
-            if seq > 0 {
-                head.tree = open(line, seq)?;
-            }
-        }
-        if envelope.is_checkpoint() {
-            (last_checkpoint, head.uncovered) = (Some((line, head.tree.clone())), 0);
-        } else {
-            last_other_was_stop = envelope.kind == "service.stopped";
-            head.uncovered += 1;
-        }
-        let leaf = leaf_hash(line);
-        head.tree.push(leaf);
-        head.prev = Some(Link::to(&leaf));
-    }
-    if let Some((line, tree)) = last_checkpoint
-        && open(line, tree.size())? != tree
-    {
-        return Err(format!(
-            "the events before checkpoint {} are not the ones that were signed",
-            tree.size()
-        ));
-    }
-    Ok(last_other_was_stop && head.uncovered == 0)
+    records
 }

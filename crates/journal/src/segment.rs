@@ -2,16 +2,18 @@
 //! one to a line, and a trailer.
 //!
 //! ```text
-//! #keytrail-journal 1 kacls.example.com/5f2c9a1e0b7d4c63
+//! #keytrail-journal 2 kacls.example.com/5f2c9a1e0b7d4c63
 //! {"v":1,"log":…}
-//! #commit <first seq> <events> <bytes before this line> <CRC-32 of the frame up to here>
+//! #commit <first seq> <events> <bytes before this line> <MAC> <CRC-32 of the frame up to here>
 //! ```
 //!
-//! Checksums only tell an unfinished write from a finished one. Checkpoints are what resist tampering.
+//! The checksum tells an unfinished write from a finished one. The MAC tells the node which writes are its own.
+//! Format 1 has no MAC, and is only read.
 
 use std::io::{self, Read, Write};
 
-pub(crate) const FORMAT_VERSION: u32 = 1;
+pub(crate) const FORMAT_VERSION: u32 = 2;
+pub(crate) const UNAUTHENTICATED_VERSION: u32 = 1;
 /// Far above what the writer makes, so only a foreign file gets here.
 const MAX_SEGMENT_BYTES: u64 = 64 << 20;
 const HEADER: &str = "#keytrail-journal ";
@@ -83,9 +85,9 @@ pub(crate) fn read_header(segment: &[u8]) -> Option<(u32, &str)> {
 }
 
 /// Ends the frame whose lines are all of `bytes`.
-pub(crate) fn close_frame(bytes: &mut Vec<u8>, first: u64, count: u64) {
+pub(crate) fn close_frame(bytes: &mut Vec<u8>, first: u64, count: u64, mac: &str) {
     // Writing to a vector cannot fail.
-    let _ = write!(bytes, "{}{first} {count} {} ", &TRAILER[1..], bytes.len());
+    let _ = write!(bytes, "{}{first} {count} {} {mac} ", &TRAILER[1..], bytes.len());
     let _ = writeln!(bytes, "{:08x}", crc32fast::hash(bytes));
 }
 
@@ -93,16 +95,17 @@ pub(crate) struct Frame<'a> {
     /// Everything before the trailer.
     pub(crate) lines: &'a [u8],
     /// `None` if it is garbled.
-    pub(crate) trailer: Option<Trailer>,
+    pub(crate) trailer: Option<Trailer<'a>>,
     /// With the trailer.
     pub(crate) bytes: &'a [u8],
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Trailer {
+pub(crate) struct Trailer<'a> {
     pub(crate) first: u64,
     pub(crate) next: u64,
     length: usize,
+    pub(crate) mac: Option<&'a str>,
     checksum: u32,
 }
 
@@ -120,7 +123,7 @@ impl<'a> Frame<'a> {
     }
 
     /// The trailer, if the frame is as it was written.
-    pub(crate) fn intact(&self) -> Option<Trailer> {
+    pub(crate) fn intact(&self) -> Option<Trailer<'a>> {
         let (covered, _) = self.bytes.split_last_chunk::<{ "00000000\n".len() }>()?;
         self.trailer.filter(|it| it.length == self.lines.len() && it.checksum == crc32fast::hash(covered))
     }
@@ -133,15 +136,17 @@ impl<'a> Frame<'a> {
     }
 }
 
-impl Trailer {
-    fn parse(fields: &[u8]) -> Option<Self> {
-        let mut fields = str::from_utf8(fields).ok()?.splitn(4, ' ');
+impl<'a> Trailer<'a> {
+    fn parse(fields: &'a [u8]) -> Option<Self> {
+        let (fields, checksum) = str::from_utf8(fields).ok()?.rsplit_once(' ')?;
+        let mut fields = fields.splitn(4, ' ');
         let first: u64 = fields.next()?.parse().ok()?;
         Some(Self {
             first,
             next: first.checked_add(fields.next()?.parse().ok()?)?,
             length: fields.next()?.parse().ok()?,
-            checksum: u32::from_str_radix(fields.next()?, 16).ok()?,
+            mac: fields.next(),
+            checksum: u32::from_str_radix(checksum, 16).ok()?,
         })
     }
 }

@@ -123,7 +123,9 @@ impl Run {
             }
             Step::Prune => {
                 let relayed = self.random.u64(..20);
-                if let Some(before) = archive::expired_before(&disk, Timestamp::MAX, relayed)? {
+                let keys = [self.signer.verifier().clone()];
+                let log = self.log().head().name.clone();
+                if let Some(before) = archive::expired_before(&disk, &log, &keys, Timestamp::MAX, relayed)? {
                     self.log().append_body(Pruned { before }, now)?;
                     archive::remove_before(&mut disk, before)?;
                 }

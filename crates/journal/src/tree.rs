@@ -89,13 +89,34 @@ impl Tree {
         subtrees.reduce(|right, left| node_hash(&left, &right)).unwrap_or_else(|| sha256(&[]))
     }
 
+    /// Whether the frontiers alone show that `later`, which is no smaller, is of another history. Two trees of
+    /// one history share their largest subtrees, as far as their sizes share their highest bits.
+    pub fn contradicts(&self, later: &Self) -> bool {
+        let differing_bits = u64::BITS - (self.size ^ later.size).leading_zeros();
+        let shared = self.size.checked_shr(differing_bits).unwrap_or(0).count_ones() as usize;
+        self.frontier[..shared] != later.frontier[..shared]
+    }
+
     /// The inclusion proof of the leaf that comes next after this tree, in the tree that ends with `later`.
     /// The left siblings are this frontier, so no stored hashes are needed.
-    pub(crate) fn path_of_next(&self, mut later: &[Hash]) -> Vec<Hash> {
-        let mut left_siblings = self.frontier.iter().rev();
+    pub(crate) fn path_of_next(&self, later: &[Hash]) -> Vec<Hash> {
+        Self::path_from(self.size, 0, &self.frontier, later)
+    }
+
+    /// The proof that the tree which ends with `later` extends this one (RFC 6962, section 2.1.2). It is this
+    /// tree's smallest subtree, unless that is the whole tree, and then the path from there to the new root.
+    pub(crate) fn consistency_path(&self, later: &[Hash]) -> Vec<Hash> {
+        let Some((smallest, larger)) = self.frontier.split_last() else { return Vec::new() };
+        let path = Self::path_from(self.size - 1, self.size.trailing_zeros(), larger, later);
+        (!larger.is_empty()).then_some(*smallest).into_iter().chain(path).collect()
+    }
+
+    /// The siblings on the way up from the node at `start_level` that lies over leaf `index`.
+    fn path_from(index: u64, start_level: u32, left: &[Hash], mut later: &[Hash]) -> Vec<Hash> {
+        let mut left_siblings = left.iter().rev();
         let mut path = Vec::new();
-        for level in 0..u64::BITS {
-            if self.size >> level & 1 == 1 {
+        for level in start_level..u64::BITS {
+            if index >> level & 1 == 1 {
                 path.extend(left_siblings.next());
             } else if !later.is_empty() {
                 let width = (1u64 << level).min(later.len() as u64) as usize;
@@ -175,6 +196,29 @@ pub(crate) mod tests {
             "d37ee418976dd95753c1c73862b9398fa2a2cf9b4ff0fdfe8b30cd95209614b7",
         ];
         assert_eq!(path, published);
+    }
+
+    /// SUBPROOF of RFC 6962, section 2.1.2.
+    fn subproof(old: usize, leaves: &[Hash], is_whole: bool) -> Vec<Hash> {
+        if old == leaves.len() {
+            return if is_whole { Vec::new() } else { vec![tree_of(leaves).root()] };
+        }
+        let (left, right) = leaves.split_at(leaves.len().next_power_of_two() / 2);
+        match old.checked_sub(left.len() + 1) {
+            None => [subproof(old, left, is_whole), vec![tree_of(right).root()]].concat(),
+            Some(rest) => [subproof(rest + 1, right, false), vec![tree_of(left).root()]].concat(),
+        }
+    }
+
+    #[test]
+    fn consistency_proofs_are_those_of_the_rfcs_definition() {
+        let leaves: Vec<_> = (0..40u8).map(|n| leaf_hash(&[n])).collect();
+        for new in 2..=leaves.len() {
+            for old in 1..new {
+                let proof = tree_of(&leaves[..old]).consistency_path(&leaves[old..new]);
+                assert_eq!(proof, subproof(old, &leaves[..new], true), "{old} to {new}");
+            }
+        }
     }
 
     #[test]

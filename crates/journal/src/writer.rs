@@ -9,7 +9,7 @@ use keytrail_event::{Pruned, Resumed, SeqRange, clip};
 
 use crate::archive;
 use crate::disk::Folder;
-use crate::handle::{CommitError, Queued, Shared};
+use crate::handle::{CommitError, Queued, Shared, State};
 use crate::log::Log;
 
 /// Half of the promised second, which leaves the other half for two syncs.
@@ -111,6 +111,8 @@ impl Writer<'_> {
         state.fault = result.as_ref().err().map(io::Error::to_string);
         if result.is_ok() {
             state.syncs += 1;
+            state.tree.clone_from(&head.tree);
+            state.checkpoint.clone_from(&head.checkpoint);
             state.time_syncing += started.elapsed();
             self.shared.durable.store(head.tree.size(), Ordering::Release);
             self.shared.grown.notify_all();
@@ -181,16 +183,13 @@ impl Writer<'_> {
 pub(crate) fn archive_until_closed(shared: &Shared, retention: Option<Duration>) {
     let mut folder = Folder::unlocked(&shared.dir);
     loop {
-        let active = shared.state.lock().active_segment;
+        let due = |state: &State| (state.active_segment, state.confirmed == 0);
+        let seen @ (active, _) = due(&shared.state.lock());
         if let Err(error) = tidy(shared, &mut folder, active, retention) {
             tracing::warn!(%error, "old journal segments were left as they are, until the next try");
         }
         let mut state = shared.state.lock();
-        shared.wake_archiver.wait_while_for(
-            &mut state,
-            |it| it.active_segment == active && !it.closing,
-            ARCHIVE_EVERY,
-        );
+        shared.wake_archiver.wait_while_for(&mut state, |it| due(it) == seen && !it.closing, ARCHIVE_EVERY);
         if state.closing {
             return;
         }
@@ -204,12 +203,17 @@ fn tidy(shared: &Shared, folder: &mut Folder, active: u64, retention: Option<Dur
         return Ok(());
     };
     let relayed = *shared.relayed.borrow();
+    let relayed = relayed.min(shared.state.lock().confirmed);
+    let verifiers = shared.state.lock().verifiers.clone();
     while is_open()
-        && let Some(before) = archive::expired_before(folder, cutoff, relayed)?
+        && let Some(before) = archive::expired_before(folder, &shared.name, &verifiers, cutoff, relayed)?
     {
         // On record first, so that no crash can leave a removal unexplained.
         shared.submit_and_wait(Pruned { before }.into()).map_err(io::Error::other)?;
-        shared.state.lock().oldest = before;
+        let mut state = shared.state.lock();
+        state.oldest = before;
+        state.pruned_before = before;
+        drop(state);
         archive::remove_before(folder, before)?;
     }
     Ok(())

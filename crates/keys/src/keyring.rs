@@ -170,6 +170,12 @@ impl Keyring {
         signer(&self.content.name, &self.active_key(Purpose::Checkpoint).secret)
     }
 
+    /// Every checkpoint key whose secret is still held. What a node finds on its disk may have the MAC of any.
+    pub fn checkpoint_signers(&self) -> Vec<Signer> {
+        let keys = self.content.keys.iter().filter(|key| key.purpose == Purpose::Checkpoint);
+        keys.filter_map(|key| signer(&self.content.name, &key.secret)).collect()
+    }
+
     /// The public halves of all the checkpoint keys that there have been.
     pub fn checkpoint_verifiers(&self) -> Vec<Verifier> {
         self.content.keys.iter().filter_map(|key| key.verifier.as_ref()?.parse().ok()).collect()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use keytrail_journal::{Journal, OpenError, Options};
+use keytrail_journal::{Journal, Legacy, OpenError, Options, UpgradeMarker};
 use keytrail_kafka::{ControlExchange, Relay, Replica};
 use keytrail_keys::Keyring;
 use keytrail_server::{ControlLink, Service, Settings};
@@ -37,7 +37,11 @@ impl Node {
             controls: None,
             fixed: (config.journal.clone(), config.kafka.clone()),
         };
-        match node.join(config) {
+        let marked = UpgradeMarker::beside(&config.keys.keyring).set();
+        match marked
+            .context("cannot record the journal's format beside the keyring")
+            .and_then(|()| node.join(config))
+        {
             Ok(()) => Ok(node),
             Err(error) => node.stop().and(Err(error)),
         }
@@ -115,6 +119,13 @@ fn open_journal(config: &Config, ring: &Keyring) -> anyhow::Result<Arc<Journal>>
     let dir = &config.journal.dir;
     let mut options = Options::default();
     options.former_keys = ring.checkpoint_verifiers();
+    options.former_signers = ring.checkpoint_signers().into_iter().map(Arc::new).collect();
+    options.legacy = if config.accept_format_1 {
+        Legacy::Accept
+    } else {
+        UpgradeMarker::beside(&config.keys.keyring).legacy()
+    };
+    options.await_confirmation = true;
     options.retention = config.journal.retention.map(|span| span.0);
     options.reached = Some(keytrail_server::check_snapshot(dir, ring, config.accept_lost_keys)?);
     if let Some(kafka) = &config.kafka {
@@ -123,6 +134,10 @@ fn open_journal(config: &Config, ring: &Keyring) -> anyhow::Result<Arc<Journal>>
     let signer = ring.checkpoint_signer().context("the keyring's checkpoint key is unusable")?;
     let journal = Journal::open(dir, Arc::new(signer), options).map_err(|error| match error {
         OpenError::Damaged(_) => anyhow!("{error}. Copy state.json into the new folder, to keep the blocks"),
+        OpenError::Unauthenticated(_) => anyhow!(
+            "{error}. If the earlier release last ran here and was killed, start once with --accept-format-1. \
+             If this node was upgraded before, somebody has rewritten its journal: move that aside as evidence"
+        ),
         other => other.into(),
     });
     Ok(Arc::new(journal.with_context(|| format!("the journal {}", dir.display()))?))

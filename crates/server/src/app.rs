@@ -96,7 +96,7 @@ impl App {
     }
 
     pub(crate) fn save_state(&self) {
-        if let Err(error) = self.state.save(&self.journal) {
+        if let Err(error) = self.state.save(&self.journal, &self.keys.load().ring) {
             tracing::warn!(%error, "the node's snapshot was not saved, so the next start reads more of the journal");
         }
     }

@@ -14,6 +14,7 @@ mod reply;
 mod rules;
 mod service;
 mod settings;
+mod snapshot;
 mod state;
 
 pub use control_link::ControlLink;

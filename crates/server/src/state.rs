@@ -1,25 +1,24 @@
 //! What a node remembers across restarts. It is a fold over the node's journal; the snapshot only saves reading
 //! all of it, and outlives retention.
+//!
+//! Nothing from the disk takes effect unless a key vouches for it: the snapshot by its MAC, and events by the
+//! journal's tree. A snapshot that is not authentic can at most stop the start.
 
 use std::collections::BTreeSet;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use jiff::Timestamp;
 use keytrail_access::Controls;
-use keytrail_event::{Body, Control, Envelope, Event, KeysChanged};
-use keytrail_files::{ReadError, Visibility};
-use keytrail_journal::{Journal, Position};
+use keytrail_event::{Body, Control, KeysChanged, StateRebuilt};
+use keytrail_journal::{Journal, Legacy, Position};
 use keytrail_keys::{KeyInfo, Keyring, Purpose, State};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 
 use crate::rules::Rules;
-
-const FILE: &str = "state.json";
-const VERSION: u32 = 1;
-const MAX_SNAPSHOT_BYTES: usize = 256 << 20;
+use crate::snapshot::{self, Provenance, Snapshot};
 
 pub(crate) struct NodeState {
     controls: RwLock<Controls>,
@@ -31,7 +30,7 @@ pub(crate) struct NodeState {
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-struct Marks {
+pub(crate) struct Marks {
     /// The keyring's changes up to this one are in the journal.
     keyring_generation: u64,
     /// Every wrapping key that this node has had. A keyring without one of them would lose documents.
@@ -46,42 +45,56 @@ struct Marks {
     controls_synced: Option<Timestamp>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
-struct Snapshot {
-    version: u32,
-    log: String,
-    /// The first event that may be missing from it.
-    next: u64,
-    #[serde(flatten)]
-    marks: Marks,
-    controls: Vec<Control>,
-}
-
 impl NodeState {
-    pub(crate) fn load(journal: &Journal) -> io::Result<Self> {
-        let Snapshot { log, next, mut marks, controls: saved, .. } = read_snapshot(journal.dir())?;
-        let (mut controls, now) = (Controls::default(), Timestamp::now());
-        saved.into_iter().for_each(|control| controls.apply(control, now));
+    pub(crate) fn load(journal: &Journal, ring: &Keyring) -> io::Result<Self> {
+        let (found, provenance) = Snapshot::read(journal.dir(), ring)?;
+        let is_trusted = match provenance {
+            Provenance::Authentic => true,
+            Provenance::Legacy => journal.legacy() == Legacy::Accept,
+            Provenance::Missing | Provenance::Forged => false,
+        };
+        let (saved, ignored) =
+            if is_trusted { (found, Vec::new()) } else { (Snapshot::default(), found.controls) };
+        let mut marks = saved.marks;
+        let mut controls = Controls::default();
+        let now = Timestamp::now();
+        saved.controls.into_iter().for_each(|control| controls.apply(control, now));
 
         // A snapshot that was carried over to a new log still holds.
-        let mut reader = journal.reader(if log == journal.name() { next } else { 0 });
-        while let Some(batch) = reader.next_batch()? {
-            if batch.damaged {
-                return Err(io::Error::other(format!(
-                    "event {} is damaged, and could be a block; run `keytrail log verify`",
-                    batch.first
-                )));
+        let from = if saved.log == journal.name() { saved.next } else { 0 };
+        let replayed = journal.replay(from, &["control.applied", "keys.changed", "service.started"]);
+        let replayed = replayed.map_err(|error| {
+            io::Error::other(format!(
+                "in the journal, {error}. One could be a block; run `keytrail log verify`"
+            ))
+        })?;
+        let mut has_run = false;
+        for event in replayed.events {
+            match event.body {
+                Body::Control(control) => controls.apply(control, now),
+                Body::KeysChanged(change) => marks.note(&change),
+                _ => has_run = true,
             }
-            let matters = |line: &&[u8]| {
-                Envelope::parse(line).is_ok_and(|it| matches!(&*it.kind, "control.applied" | "keys.changed"))
-            };
-            for event in batch.events().filter(matters).flat_map(Event::parse) {
-                match event.body {
-                    Body::Control(control) => controls.apply(control, now),
-                    Body::KeysChanged(change) => marks.note(&change),
-                    _ => {}
-                }
+        }
+
+        let is_partial = replayed.first > from;
+        let drops_a_control = ignored.iter().any(|control| controls.is_news(control, now));
+        let (detail, keeps_file) = match provenance {
+            Provenance::Forged => ("its MAC does not hold under this keyring", true),
+            Provenance::Legacy if !is_trusted && journal.legacy() == Legacy::Quarantine => {
+                ("it has format 1, which has no MAC, although this node has been upgraded", true)
             }
+            Provenance::Legacy if !is_trusted && drops_a_control => {
+                ("it has format 1, which has no MAC, and holds controls that no event gives", true)
+            }
+            Provenance::Missing if has_run || is_partial => ("it was missing", false),
+            _ if is_partial => {
+                ("the journal no longer holds all the events that an authentic one would lack", false)
+            }
+            _ => ("", false),
+        };
+        if !detail.is_empty() {
+            record_rebuild(journal, detail, replayed.first, keeps_file)?;
         }
         Ok(Self {
             controls: RwLock::new(controls),
@@ -91,19 +104,13 @@ impl NodeState {
         })
     }
 
-    pub(crate) fn save(&self, journal: &Journal) -> io::Result<()> {
+    pub(crate) fn save(&self, journal: &Journal, ring: &Keyring) -> io::Result<()> {
         let _turn = self.saving.lock();
         // Read first: whatever is durable by now is in the state that is read after it.
         let next = journal.status().durable;
         let controls = self.controls().all(Timestamp::now()).cloned().collect();
-        let snapshot = Snapshot {
-            version: VERSION,
-            log: journal.name().to_owned(),
-            next,
-            marks: self.marks.lock().clone(),
-            controls,
-        };
-        keytrail_files::replace(&journal.dir().join(FILE), &serde_json::to_vec(&snapshot)?, Visibility::Group)
+        let marks = self.marks.lock().clone();
+        Snapshot::new(journal.name(), next, marks, controls).write(journal.dir(), ring)
     }
 
     pub(crate) fn controls(&self) -> RwLockReadGuard<'_, Controls> {
@@ -198,6 +205,15 @@ impl Marks {
     }
 }
 
+/// Records that the snapshot was not used, and then moves it aside as evidence if `keeps_file`.
+fn record_rebuild(journal: &Journal, detail: &str, from: u64, keeps_file: bool) -> io::Result<()> {
+    tracing::error!(detail, from, "{} was not used; the state is rebuilt from the journal", snapshot::FILE);
+    let file = keeps_file.then(|| format!("{}.rejected-{}", snapshot::FILE, journal.status().durable));
+    let event = StateRebuilt { detail: detail.into(), from, file: file.clone() };
+    drop(journal.commit_blocking(Body::from(event)).map_err(io::Error::other)?);
+    file.map_or(Ok(()), |file| std::fs::rename(journal.dir().join(snapshot::FILE), journal.dir().join(file)))
+}
+
 fn wrapping_keys(ring: &Keyring) -> BTreeSet<String> {
     ring.keys().filter(|key| key.purpose == Purpose::Wrapping).map(|key| key.id).collect()
 }
@@ -214,27 +230,12 @@ pub(crate) fn refuse_setback(setback: &str) -> String {
 
 /// Holds `ring` to the node's last snapshot, and gives how far its log had come by then. It changes nothing.
 ///
-/// An old keyring also fails to open the journal, whose message would send the operator the wrong way.
+/// An old keyring also fails to open the journal, whose message would send the operator the wrong way. It
+/// may also lack the key of the snapshot's MAC, so that is not asked for: nothing here can do more than refuse.
 pub fn check_snapshot(journal_dir: &Path, ring: &Keyring, accept_lost_keys: bool) -> io::Result<Position> {
-    let Snapshot { log, next, marks, .. } = read_snapshot(journal_dir)?;
+    let (Snapshot { log, next, marks, .. }, _) = Snapshot::read(journal_dir, ring)?;
     match marks.setback_by(ring).filter(|_| !accept_lost_keys) {
         Some(setback) => Err(io::Error::other(refuse_setback(&setback))),
         None => Ok(Position { log, next }),
     }
-}
-
-fn read_snapshot(journal_dir: &Path) -> io::Result<Snapshot> {
-    let path = journal_dir.join(FILE);
-    let text = match keytrail_files::read_text(&path, MAX_SNAPSHOT_BYTES) {
-        Err(ReadError::Io { error, .. }) if error.kind() == ErrorKind::NotFound => {
-            return Ok(Snapshot::default());
-        }
-        text => text.map_err(io::Error::other)?,
-    };
-    let problem = match serde_json::from_str(&text) {
-        Ok(snapshot @ Snapshot { version: VERSION, .. }) => return Ok(snapshot),
-        Ok(_) => "is from a later release of Keytrail; upgrade",
-        Err(_) => "is damaged; remove it, and it is rebuilt from the events that the journal still holds",
-    };
-    Err(io::Error::other(format!("{} {problem}", path.display())))
 }

@@ -1,96 +1,115 @@
-//! Remembers what each `seq` held, so that a harmless repeat can be told from a rival event however far apart
-//! they are. The marks go to a temporary file, which keeps memory constant.
+//! One way to read a log: a choice of one record for each number.
+//!
+//! A clean trail has one history. Where records compete for a place there are several, each following its own
+//! links, until a checkpoint says which of them the node wrote.
 
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::collections::HashMap;
 
-use tempfile::SpooledTempFile;
+use keytrail_event::SeqRange;
 
-use crate::tree::Hash;
+use super::entry::{Entry, Kind};
+use crate::tail::{Role, Tail};
+use crate::tree::{Link, Tree};
 
-const MARK_BYTES: u64 = 32;
-const MARKS_PER_WRITE: usize = 512;
-const SPILL_AFTER_BYTES: usize = 1 << 20;
-
-/// Half of an event's leaf hash, then half of the root that it signs (zeros if it signs none).
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Mark([u8; MARK_BYTES as usize]);
-
-impl Mark {
-    pub(super) fn new(leaf: &Hash, signed_root: Option<&Hash>) -> Self {
-        let mut mark = *leaf;
-        mark[16..].copy_from_slice(&signed_root.unwrap_or(&[0; 32])[..16]);
-        Self(mark)
-    }
-
-    pub(super) fn same_event(&self, other: &Self) -> bool {
-        self.0[..16] == other.0[..16]
-    }
-
-    pub(super) fn signs_a_root(&self) -> bool {
-        self.0[16..] != [0; 16]
-    }
-
-    pub(super) fn same_root(&self, other: &Self) -> bool {
-        self.0[16..] == other.0[16..]
-    }
-}
-
-/// The file that all logs share.
-pub(super) struct Spill(SpooledTempFile);
-
-impl Spill {
-    pub(super) fn new() -> Self {
-        Self(SpooledTempFile::new(SPILL_AFTER_BYTES))
-    }
-}
-
-/// One log's marks, added in rising order of `seq`.
-#[derive(Default)]
+#[derive(Clone)]
 pub(super) struct History {
-    spilled: Vec<Run>,
-    recent_first: u64,
-    recent: Vec<[u8; MARK_BYTES as usize]>,
+    pub(super) tree: Tree,
+    /// The size of the last checkpoint that signed it. `None` in the middle of a log, before the first one: the
+    /// tree then has made-up hashes for the events that are not in the trail.
+    pub(super) signed_size: Option<u64>,
+    /// The first number since then at which it had a rival.
+    pub(super) contested_from: Option<u64>,
+    /// The first event since then that its successor does not link to.
+    pub(super) broken_link: Option<u64>,
+    /// It begins with the trail's first checkpoint, and that line links to the events before.
+    pub(super) links_to_prefix: bool,
+    pub(super) facts: Facts,
+    pub(super) tail: Tail,
+    link: Option<Link>,
+    last_time: Option<i64>,
 }
 
-struct Run {
-    first: u64,
-    count: u64,
-    offset: u64,
+/// What a history's events say about the log itself. It counts once a checkpoint has signed that history.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Facts {
+    pub(super) pruned_before: Option<u64>,
+    pub(super) stopped: bool,
+    pub(super) quarantines: u64,
+    pub(super) taken_on_trust: Option<SeqRange>,
 }
 
 impl History {
-    pub(super) fn add(&mut self, seq: u64, mark: Mark, spill: &mut Spill) -> io::Result<()> {
-        if self.recent.len() == MARKS_PER_WRITE || seq != self.recent_first + self.recent.len() as u64 {
-            self.spill(spill)?;
-            self.recent_first = seq;
+    /// Begins at event 0, or where a checkpoint gives the tree.
+    pub(super) fn from_signed(tree: Tree, facts: Facts) -> Self {
+        Self {
+            signed_size: Some(tree.size()),
+            tree,
+            contested_from: None,
+            broken_link: None,
+            links_to_prefix: false,
+            facts,
+            tail: Tail::default(),
+            link: None,
+            last_time: None,
         }
-        self.recent.push(mark.0);
-        Ok(())
     }
 
-    pub(super) fn get(&self, seq: u64, Spill(file): &mut Spill) -> io::Result<Option<Mark>> {
-        if let Some(index) = seq.checked_sub(self.recent_first) {
-            return Ok(self.recent.get(index as usize).copied().map(Mark));
-        }
-        let started = &self.spilled[..self.spilled.partition_point(|run| run.first <= seq)];
-        let Some(run) = started.last().filter(|run| seq - run.first < run.count) else { return Ok(None) };
-        let mut mark = Mark([0; MARK_BYTES as usize]);
-        file.seek(SeekFrom::Start(run.offset + (seq - run.first) * MARK_BYTES))?;
-        file.read_exact(&mut mark.0)?;
-        Ok(Some(mark))
+    /// Begins between two checkpoints.
+    pub(super) fn unanchored(seq: u64) -> Self {
+        let tree = Tree::from_frontier(seq, vec![[0; 32]; seq.count_ones() as usize]).unwrap_or_default();
+        Self { signed_size: None, ..Self::from_signed(tree, Facts::default()) }
     }
 
-    fn spill(&mut self, Spill(file): &mut Spill) -> io::Result<()> {
-        let (first, count, offset) =
-            (self.recent_first, self.recent.len() as u64, file.seek(SeekFrom::End(0))?);
-        file.write_all(self.recent.as_flattened())?;
-        self.recent.clear();
-        match self.spilled.last_mut() {
-            Some(run) if run.first + run.count == first && run.offset + run.count * MARK_BYTES == offset => {
-                run.count += count;
+    pub(super) fn link(&self) -> Option<Link> {
+        self.link
+    }
+
+    /// A checkpoint has signed it as it stands.
+    pub(super) fn mark_signed(&mut self) {
+        self.signed_size = Some(self.tree.size());
+        self.contested_from = None;
+        self.broken_link = None;
+        self.tail = Tail::after(self.last_time, self.facts.stopped);
+    }
+
+    /// Gives each record to the history that it signs or links to, or else to the first. A true event always links to
+    /// the true one before it, so no number of forgeries can displace the true history.
+    pub(super) fn extend_all(histories: &mut Vec<Self>, entries: &[Entry]) {
+        if let ([history], [entry]) = (&mut histories[..], entries) {
+            return history.push(entry);
+        }
+        let Some(first) = histories.first() else { return };
+        let by_link: HashMap<_, _> = histories.iter().rev().map(|history| (history.link, history)).collect();
+        let by_frontier: HashMap<_, _> = histories.iter().rev().map(|it| (it.tree.frontier(), it)).collect();
+        let extend = |entry: &Entry| {
+            let signed = entry.signed_tree().and_then(|tree| by_frontier.get(tree.frontier()));
+            let mut history = signed.or(by_link.get(&entry.prev)).copied().unwrap_or(first).clone();
+            if entries.len() > 1 {
+                history.contested_from.get_or_insert(history.tree.size());
             }
-            _ => self.spilled.push(Run { first, count, offset }),
+            history.push(entry);
+            history
+        };
+        *histories = entries.iter().map(extend).collect();
+    }
+
+    pub(super) fn push(&mut self, entry: &Entry) {
+        if self.link.is_some_and(|link| entry.prev != Some(link)) {
+            self.broken_link.get_or_insert(self.tree.size() - 1);
         }
-        Ok(())
+        let role = if let Kind::Plain(role) = entry.kind { role } else { Role::Other };
+        match entry.kind {
+            Kind::Pruned { before } => self.facts.pruned_before = Some(before),
+            Kind::Quarantined => self.facts.quarantines += 1,
+            Kind::Upgraded(range) => self.facts.taken_on_trust = Some(range),
+            _ => {}
+        }
+        if entry.signed_tree().is_none() {
+            self.facts.stopped = role == Role::Stop;
+            self.tail.push(entry.time, role);
+        }
+        self.tree.push(entry.leaf);
+        self.link = Some(Link::to(&entry.leaf));
+        self.last_time = Some(entry.time);
     }
 }

@@ -1,13 +1,15 @@
 //! Verifies a whole trail as a stream, with nothing but the public key.
 //!
-//! The trail may mix several logs and repeat events, as a Kafka topic does. Within one log, events come in
-//! order apart from repeats.
+//! The trail may mix several logs and repeat events, as a Kafka topic does. The verdict depends on which records
+//! there are and not on which came first, so a forgery cannot displace an event, and a resend mends a gap.
 
 mod all_logs;
+mod entry;
 mod history;
+mod kept;
 mod one_log;
-mod prefix;
 mod report;
+mod sorted;
 
 use std::io;
 use std::ops::Range;
@@ -24,7 +26,7 @@ const RECORDS_PER_CHUNK: usize = 256;
 /// Enough to keep the checking thread busy while the caller unpacks a segment.
 const MAX_WAITING_CHUNKS: usize = 16;
 
-/// The caller's thread reads and hashes; another parses and judges. The two halves take about as long.
+/// The caller's thread reads and hashes; another parses and sorts, and judges at the end.
 pub struct Verification {
     chunk: Chunk,
     chunks: SyncSender<Chunk>,
@@ -45,13 +47,23 @@ enum Item {
 impl Verification {
     /// `kept` are checkpoints that someone saved earlier. The trail must still agree with each of them.
     pub fn new(trusted: Vec<Verifier>, kept: Vec<SignedCheckpoint>) -> Self {
+        Self::with_witnessed(trusted, kept, Vec::new())
+    }
+
+    /// The trail must also agree with each of `witnessed` that does not lie before its start.
+    pub fn with_witnessed(
+        trusted: Vec<Verifier>,
+        kept: Vec<SignedCheckpoint>,
+        witnessed: Vec<SignedCheckpoint>,
+    ) -> Self {
         let (chunks, received) = mpsc::sync_channel::<Chunk>(MAX_WAITING_CHUNKS);
+        let mut check = TrailCheck::new(trusted, &kept, &witnessed);
         let checker = thread::spawn(move || {
-            let mut check = TrailCheck::new(trusted, kept);
-            match received.iter().try_for_each(|chunk| chunk.give_to(&mut check)) {
-                Ok(()) => check.finish(),
-                Err(error) => Report::broken_off(format!("its temporary file failed ({error}); set TMPDIR")),
-            }
+            let read = received.iter().try_for_each(|chunk| chunk.give_to(&mut check));
+            read.and_then(|()| check.finish()).unwrap_or_else(|error| match error.raw_os_error() {
+                Some(_) => Report::broken_off(format!("its temporary file failed ({error}); set TMPDIR")),
+                None => Report::broken_off(error.to_string()),
+            })
         });
         Self { chunk: Chunk::default(), chunks, checker }
     }

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "helpers fail their test by panicking")]
 
+mod forgery;
 mod golden;
 mod reading;
 mod verifying;
@@ -117,4 +118,18 @@ fn verify(lines: &[String], kept: &[SignedCheckpoint]) -> Report {
     let mut verification = Verification::new(vec![signer().verifier().clone()], kept.to_vec());
     (1..).zip(lines).for_each(|(number, line)| verification.push(number, line.as_bytes()));
     verification.finish()
+}
+
+/// As someone would who knows the format. The lengths of the lines must not have changed.
+fn mend_checksums(segment: &str) -> String {
+    let (mut mended, mut frame_start) = (String::new(), 0);
+    for line in segment.split_inclusive('\n') {
+        mended += line;
+        if line.starts_with("#commit") {
+            mended.truncate(mended.len() - "00000000\n".len());
+            mended += &format!("{:08x}\n", crc32fast::hash(&mended.as_bytes()[frame_start..]));
+            frame_start = mended.len();
+        }
+    }
+    mended
 }

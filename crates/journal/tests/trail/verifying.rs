@@ -5,6 +5,7 @@ use jiff::Timestamp;
 use keytrail_event::{Body, Draft, Pruned, Stamp};
 use keytrail_journal::verify::Fault::{self, *};
 use keytrail_journal::{Link, SignedCheckpoint, Tree, leaf_hash};
+use keytrail_testbed::SignedLog;
 
 use crate::{decision, parse, signer, verify};
 
@@ -111,13 +112,16 @@ fn a_kept_checkpoint_shows_a_cut_tail_and_a_rewrite() {
 fn a_trail_that_begins_in_the_middle_needs_signed_links_back_to_its_start() {
     let lines = honest();
     assert_eq!(faults(&lines[8..], &[]), []);
-    assert_eq!(faults(&lines[8..12], &[]), [(Unsigned, 8, 10)]);
+    // The checkpoint's frontier has the leaf of event 10, and that links back to the others.
+    assert_eq!(faults(&lines[8..12], &[]), []);
+    let even = write(LOG, "........C");
+    assert_eq!(faults(&even[6..], &[]), [(Unanchored, 6, 7)]);
 
     // Forged events with links of their own, before the true note of the last checkpoint.
     let mut forged = write(LOG, &"x".repeat(18)).split_off(1);
     let link = parse(&forged.pop().unwrap()).prev;
     forged.push(lines[17].replace(&parse(&lines[17]).prev, &link));
-    assert_eq!(faults(&forged, &[]), [(Unsigned, 1, 16)]);
+    assert_eq!(faults(&forged, &[]), [(Unanchored, 1, 16)]);
 }
 
 #[test]
@@ -133,10 +137,10 @@ fn a_start_that_expired_and_was_sent_again_counts_if_it_gives_the_signed_root() 
     assert_eq!(faults(&[&lines[8..10], &lines[7..]].concat(), &[]), []);
     assert_eq!(
         faults(&[&lines[8..10], &write(LOG, ".....C.x")[7..], &lines[8..]].concat(), &[]),
-        [(Insertion, 7, 7)]
+        [(Unanchored, 7, 10)]
     );
     assert_eq!(faults(&[&lines[2..4], &lines].concat(), &[]), []);
-    assert_eq!(faults(&[&lines[5..], &lines[..3]].concat(), &[]), [(Insertion, 0, 2)]);
+    assert_eq!(faults(&[&lines[5..], &lines[..3]].concat(), &[]), [(Gap, 3, 4)]);
 }
 
 #[test]
@@ -150,9 +154,13 @@ fn the_keys_holder_cannot_hang_another_start_on_a_kept_checkpoint() {
     Draft::new(signer().checkpoint(LOG, &tree).into()).unwrap().stamp(stamp, &mut closing);
     let end = [relinked, String::from_utf8(closing).unwrap()];
     let found = |parts: [&[String]; 2]| faults(&parts.concat(), &kept(&truth[5]));
-    assert_eq!(found([&end, &forged[..5]]), [(Insertion, 0, 4)]);
-    assert_eq!(found([&end, &forged[1..5]]), [(Unsigned, 1, 4)]);
-    assert_eq!(found([&forged[1..5], &end]), [(Unsigned, 1, 4)]);
+    assert!(found([&end, &forged[..5]]).contains(&(Edit, 0, 4)));
+    assert!(found([&end, &forged[1..5]]).contains(&(Unanchored, 1, 4)));
+    assert_eq!(found([&forged[1..5], &end]), [(Unanchored, 1, 4)]);
+
+    // A later checkpoint of theirs in the kept file does not excuse the earlier one.
+    let both = [kept(&truth[5]), kept(&end[1])].concat();
+    assert_eq!(faults(&[&forged[1..5], &end].concat(), &both), [(Unanchored, 1, 4)]);
 }
 
 #[test]
@@ -161,6 +169,42 @@ fn only_a_signed_pruning_explains_a_missing_start() {
         |script: &str, from: usize| verify(&write(LOG, script)[from..], &[]).logs[0].has_its_start();
     assert!(has_start(".....C..C", 0) && has_start(".....C.PC", 5));
     assert!(!has_start(".....C..C", 5) && !has_start(".....C..CP", 5) && !has_start(".....C..CPC", 8));
+    assert!(!has_start(".P...C..C", 1), "a pruning before the first checkpoint is believed");
+}
+
+#[test]
+fn a_gap_that_a_resend_has_filled_is_no_fault() {
+    let lines = honest();
+    assert_eq!(faults(&[&lines[..3], &lines[13..], &lines].concat(), &[]), []);
+}
+
+#[test]
+fn only_a_tail_that_a_node_can_leave_passes_as_not_covered_yet() {
+    let with_tail = |first_wait: i64, wait: i64, stops: bool| {
+        let mut log = SignedLog::new("a", 1, Timestamp::UNIX_EPOCH);
+        log.add(decision(0));
+        if stops { log.stop() } else { log.sign() }.wait(first_wait);
+        (0..3).for_each(|number| _ = log.add(decision(number)).wait(wait));
+        verify(&log.lines, &[]).logs.remove(0)
+    };
+    let live = with_tail(59, 0, false);
+    assert!(live.problems.is_empty() && live.uncovered.is_some_and(|it| (it.first, it.last) == (2, 4)));
+    for forged in [
+        with_tail(0, 86_400, false),
+        with_tail(86_400, 0, false),
+        with_tail(-60, 0, false),
+        with_tail(0, 0, true),
+    ] {
+        assert_eq!(forged.problems.iter().map(|it| it.fault).collect::<Vec<_>>(), [Unsigned]);
+    }
+}
+
+#[test]
+fn a_key_signs_only_its_own_deployments_logs() {
+    for log in ["b.example.com/1", "kacls.example.com.evil.example/1", "kacls.example.com/tenant/1"] {
+        let report = verify(&write(log, ".C"), &[]);
+        assert!(!report.is_whole() && report.logs[0].problems[0].to_string().contains("another deployment"));
+    }
 }
 
 #[test]

@@ -5,10 +5,11 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use keytrail_event::Body;
+use keytrail_journal::stepped::SteppedJournal;
 use keytrail_journal::{CommitError, Journal, OpenError, Position, Signer};
 use keytrail_testbed::eventually;
 
-use crate::{Folder, decide, decision, parse};
+use crate::{Folder, decide, decision, mend_checksums, parse, signer};
 
 fn refusal(folder: &Folder) -> String {
     folder.try_open().err().expect("the journal opened").to_string()
@@ -121,21 +122,17 @@ fn another_key_a_later_format_and_a_rollback_each_stop_the_start() {
     folder.options.relayed = Some(Position { log: parse(&folder.lines()[0]).log, next: 100 });
     assert!(refusal(&folder).contains("100 were already relayed"));
 
-    folder.edit(|text| text.replace("#keytrail-journal 1", "#keytrail-journal 2"));
-    assert!(matches!(folder.try_open(), Err(OpenError::TooNew(2))));
+    folder.edit(|text| text.replace("#keytrail-journal 2", "#keytrail-journal 3"));
+    assert!(matches!(folder.try_open(), Err(OpenError::TooNew(3))));
 }
 
 #[test]
 fn a_clock_that_steps_back_is_recorded_and_the_log_goes_on() {
-    let running = Folder::with_one_segment();
-    let journal = running.open();
-    decide(&journal, 1);
-    // The first event, as if the clock had been a century ahead.
-    let folder = Folder::copy_of(&running.path);
-    folder.edit(|text| {
-        let first_frames: String = text.split_inclusive('\n').take(4).collect();
-        mend_checksums(&first_frames.replace("\"time\":\"20", "\"time\":\"21"))
-    });
+    let folder = Folder::with_one_segment();
+    let next_century = "2126-01-01T00:00:00Z".parse().unwrap();
+    let mut ahead = SteppedJournal::open(&folder.path, signer(), &folder.options, next_century).unwrap();
+    ahead.append(vec![decision(0)], next_century).unwrap();
+    drop(ahead);
 
     let events: Vec<_> = folder.fill(2).lines().iter().map(|line| parse(line)).collect();
     assert!(matches!(&events[1].body, Body::ClockStepped(step) if step.from == events[0].time));
@@ -252,18 +249,4 @@ fn retention_removes_only_what_is_old_and_relayed_and_says_so() {
     assert!(report.is_whole() && report.logs[0].has_its_start());
     assert_eq!(report.logs[0].pruned_before, Some(start));
     assert!((relayed - 12..=relayed).contains(&start), "{start}");
-}
-
-/// As someone would who knows the format. The lengths of the lines must not have changed.
-fn mend_checksums(segment: &str) -> String {
-    let (mut mended, mut frame_start) = (String::new(), 0);
-    for line in segment.split_inclusive('\n') {
-        mended += line;
-        if line.starts_with("#commit") {
-            mended.truncate(mended.len() - "00000000\n".len());
-            mended += &format!("{:08x}\n", crc32fast::hash(&mended.as_bytes()[frame_start..]));
-            frame_start = mended.len();
-        }
-    }
-    mended
 }

@@ -19,12 +19,16 @@ pub(crate) struct Args {
     /// Start with an old keyring. What its missing keys wrapped does not open, and keys disabled since count again
     #[arg(long)]
     accept_lost_keys: bool,
+    /// Trust unsigned events and a state.json of format 1, which has no MACs. Only for the start that upgrades a node
+    #[arg(long)]
+    accept_format_1: bool,
 }
 
 pub(crate) fn run(args: &Args, file: &ConfigFile) -> anyhow::Result<ExitCode> {
     process::start_logging(Level::INFO);
     let mut config = file.load()?;
     config.accept_lost_keys = args.accept_lost_keys;
+    config.accept_format_1 = args.accept_format_1;
     let runtime = tokio::runtime::Runtime::new()?;
     let (stop, mut reload) =
         runtime.block_on(async { anyhow::Ok((process::stop_signal()?, signal(SignalKind::hangup())?)) })?;

@@ -40,6 +40,8 @@ pub(crate) struct Config {
     #[serde(skip)]
     pub(crate) accept_lost_keys: bool,
     #[serde(skip)]
+    pub(crate) accept_format_1: bool,
+    #[serde(skip)]
     decisive: Decisive,
     /// An auditor's host needs none.
     url: Option<KaclsUrl>,

@@ -1,4 +1,4 @@
-//! The admin listener: probes and metrics for anybody who can reach it, and controls for operators.
+//! The admin listener: probes, metrics and the newest checkpoint for anybody who can reach it, and controls for operators.
 
 mod order;
 
@@ -47,6 +47,12 @@ pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>, peer: Peer
                 text,
             )
         }
+        "/checkpoint" if is_read => match app.journal.newest_checkpoint() {
+            Some(line) => reply::json(StatusCode::OK, line.to_vec()),
+            None => {
+                reply::error(StatusCode::SERVICE_UNAVAILABLE, "this log has no checkpoint yet; ask again")
+            }
+        },
         "/admin/v1/controls" if is_read || request.method() == Method::POST => {
             // A task of its own, so that hanging up cancels no record.
             let answered = app.tasks.spawn(call(Arc::clone(&app), request, peer)).await;
@@ -54,7 +60,7 @@ pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>, peer: Peer
         }
         _ => reply::error(
             StatusCode::NOT_FOUND,
-            "the paths are /healthz, /readyz, /metrics and /admin/v1/controls",
+            "the paths are /healthz, /readyz, /metrics, /checkpoint and /admin/v1/controls",
         ),
     }
 }
