@@ -14,6 +14,7 @@ use rdkafka::{ClientConfig, ClientContext, Message, Offset, TopicPartitionList};
 
 use crate::Settings;
 use crate::ends::Ends;
+use crate::probe::Mark;
 use crate::topic::UNCOMMITTED;
 
 const MAX_BATCH_RECORDS: usize = 20_000;
@@ -85,6 +86,10 @@ pub struct Partition {
     pub next: i64,
     /// Every record that the partition had at this time has been read.
     pub read_up_to: Option<SystemTime>,
+    /// The last record that this consumer has read from it.
+    pub last: Option<Mark>,
+    /// How often a record did not have the offset that was due.
+    pub jumps: u64,
     /// The broker had nothing more when it last answered.
     pub(crate) at_end: bool,
 }
@@ -144,6 +149,7 @@ impl Consumer {
         }
         let (held, mut records, mut bytes) = (&self.client.context().held, Vec::new(), 0);
         let (mut timeout, mut is_drained, deadline) = (wait, false, Instant::now() + wait + MAX_BATCH_TIME);
+        let mut newest = BTreeMap::new();
         while records.len() < MAX_BATCH_RECORDS && bytes < MAX_BATCH_BYTES && Instant::now() < deadline {
             match self.client.poll(timeout) {
                 None => {
@@ -151,12 +157,14 @@ impl Consumer {
                     break;
                 }
                 Some(Ok(message)) => {
-                    let value = message.payload().unwrap_or_default();
-                    let value = &value[..value.len().min(MAX_EVENT_BYTES + 1)];
+                    let value = value(&message);
+                    let place = (records.len(), message.offset(), message.timestamp().to_millis());
+                    newest.insert(message.partition(), place);
                     bytes += value.len();
                     records.push(value.to_vec());
                     let mut held = held.lock();
                     let partition = held.entry(message.partition()).or_default();
+                    partition.jumps += u64::from(message.offset() != partition.next);
                     (partition.next, partition.at_end) = (message.offset() + 1, false);
                     timeout = LINGER;
                 }
@@ -175,6 +183,11 @@ impl Consumer {
                     timeout = Duration::ZERO;
                 }
             }
+        }
+        for (number, (index, offset, timestamp)) in newest {
+            held.lock()
+                .entry(number)
+                .and_modify(|it| it.last = Some(Mark::new(offset, timestamp, &records[index])));
         }
         self.ends.note_reached(&mut held.lock(), is_drained);
         let mut partitions = held.lock().clone();
@@ -243,6 +256,12 @@ impl Consumer {
             self.complain_at = Instant::now() + COMPLAIN_EVERY;
         }
     }
+}
+
+/// One that is too long for an event is cut, and is still too long.
+pub(crate) fn value(record: &impl Message) -> &[u8] {
+    let value = record.payload().unwrap_or_default();
+    &value[..value.len().min(MAX_EVENT_BYTES + 1)]
 }
 
 impl Assignment {

@@ -20,7 +20,8 @@ pub(crate) struct Cursor {
     /// Kept, so that the log stays in one partition, and so in order, when the topic gets more.
     pub(crate) partition: Option<i32>,
     pub(crate) next: u64,
-    /// The partition's length at the last acknowledgement. If it is ever shorter, Kafka has lost records.
+    /// The partition's length at the last acknowledgement. The record before it is this log's, unless Kafka
+    /// has lost records.
     pub(crate) end_offset: i64,
 }
 

@@ -13,12 +13,15 @@ use rdkafka::error::KafkaError;
 
 use crate::cursor::Cursor;
 use crate::producer::Producer;
+use crate::readback::{Answer, Readback};
 use crate::{Settings, topic};
 
 const DEPENDENCY: &str = "kafka";
 const TICK: Duration = Duration::from_millis(50);
 const GATHER_FOR: Duration = Duration::from_millis(10);
-const SAVE_EVERY: Duration = Duration::from_secs(1);
+const READ_BACK_EVERY: Duration = Duration::from_secs(2);
+/// Before the first event, and after the last.
+const WAIT_FOR_READBACK: Duration = Duration::from_secs(2);
 /// Silence for this long is an outage.
 const REPORT_AFTER: Duration = Duration::from_secs(5);
 /// After this long, librdkafka's own retries are not going to help, as when the topic is gone.
@@ -81,7 +84,8 @@ impl Relay {
             journal: Arc::clone(&journal),
             settings: settings.clone(),
             stop_by: Arc::clone(&stop_by),
-            saved: (cursor.clone(), Instant::now()),
+            readback: Readback::start(settings)?,
+            confirmed: cursor.clone(),
             cursor,
             failing: false,
             pause: TICK,
@@ -114,9 +118,11 @@ struct Worker {
     journal: Arc<Journal>,
     settings: Settings,
     stop_by: Arc<OnceLock<Instant>>,
+    /// What Kafka has acknowledged.
     cursor: Cursor,
-    /// What the file holds, and when it was last tried.
-    saved: (Cursor, Instant),
+    /// What the topic was last seen to hold. Only this is saved, and only this lets retention remove events.
+    confirmed: Cursor,
+    readback: Readback,
     /// A `dependency.failed` stands.
     failing: bool,
     /// The wait before the next producer.
@@ -144,8 +150,11 @@ impl Worker {
                 Ok(producer) => self.connect(&producer).and_then(|()| self.pump(&producer)),
                 Err(error) => Err(End::Failed(RelayError::to_string(&error))),
             };
-            self.save();
-            let End::Failed(why) = end else { return };
+            let End::Failed(why) = end else {
+                // After a loss, the next start sends everything again.
+                let _ = self.read_back_now();
+                return;
+            };
             self.report_failure(&why);
             let retry_at = Instant::now() + self.pause;
             self.pause = MAX_PAUSE.min(2 * self.pause);
@@ -174,9 +183,14 @@ impl Worker {
             self.judge_silence(producer, started.elapsed(), &symptom)?;
             thread::sleep(TICK);
         };
-        self.cursor = topic::resume(producer, &self.cursor, partitions)?;
-        self.journal.set_relayed(self.cursor.next);
-        self.save();
+        if self.cursor.partition.is_some_and(|partition| partition < partitions) {
+            // A loss only moves the cursor back, and nothing has been sent from it yet.
+            let _ = self.read_back_now();
+        }
+        let resumed = topic::resume(producer, &self.cursor, partitions)?;
+        if resumed != self.cursor {
+            self.rewind(resumed);
+        }
         producer.begin_at(self.cursor.clone());
         Ok(())
     }
@@ -233,8 +247,9 @@ impl Worker {
             self.report_recovery();
         }
         self.cursor = progress.cursor;
-        if self.saved.1.elapsed() >= SAVE_EVERY {
-            self.save();
+        self.take_answer(Duration::ZERO)?;
+        if self.readback.is_due(READ_BACK_EVERY) {
+            self.readback.ask([self.confirmed.clone(), self.cursor.clone()]);
         }
         self.check_stop()?;
         match (progress.failure, progress.waited) {
@@ -260,16 +275,45 @@ impl Worker {
         if self.stop_by.get().copied().is_some_and(is_done) { Err(End::Stopped) } else { Ok(()) }
     }
 
-    fn save(&mut self) {
-        if self.saved.0 != self.cursor {
-            match self.cursor.save(self.journal.dir()) {
-                Ok(()) => self.saved.0 = self.cursor.clone(),
-                Err(error) => {
-                    tracing::warn!(%error, "the relay's cursor was not saved: a restart repeats events")
-                }
-            }
+    fn read_back_now(&mut self) -> Result<(), End> {
+        let deadline = Instant::now() + WAIT_FOR_READBACK;
+        self.take_answer(WAIT_FOR_READBACK)?;
+        if self.readback.is_due(Duration::ZERO) {
+            self.readback.ask([self.confirmed.clone(), self.cursor.clone()]);
         }
-        self.saved.1 = Instant::now();
+        self.take_answer(deadline.saturating_duration_since(Instant::now()))
+    }
+
+    fn take_answer(&mut self, wait: Duration) -> Result<(), End> {
+        match self.readback.answer(wait) {
+            // It was asked before a rewind.
+            Some(([earlier, _], _)) if earlier != self.confirmed => {}
+            Some(([_, later], Answer::Held)) => self.confirm(later),
+            Some((_, Answer::Lost)) => {
+                let why = "the topic no longer holds records that it acknowledged, so the whole journal is sent again";
+                self.report_failure(why);
+                self.rewind(Cursor::at_start(&self.cursor.log, &self.cursor.topic));
+                return Err(End::Failed(why.into()));
+            }
+            Some((_, Answer::Unknown)) | None => {}
+        }
+        Ok(())
+    }
+
+    fn rewind(&mut self, start: Cursor) {
+        self.journal.set_relayed(start.next);
+        self.cursor = start.clone();
+        self.confirm(start);
+    }
+
+    fn confirm(&mut self, cursor: Cursor) {
+        self.journal.confirm_relayed(cursor.next);
+        if cursor != self.confirmed
+            && let Err(error) = cursor.save(self.journal.dir())
+        {
+            tracing::warn!(%error, "the relay's cursor was not saved: a restart repeats events");
+        }
+        self.confirmed = cursor;
     }
 
     fn report_failure(&mut self, why: &str) {
