@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use keytrail_event::Body;
 use keytrail_files::{Visibility, create_dir, create_new, read_text};
-use keytrail_journal::{Journal, OpenError, Options, Signer};
+use keytrail_journal::{Journal, OpenError, Options, Signer, UpgradeMarker};
 use ring::rand::{SecureRandom, SystemRandom};
 
 use crate::Auditor;
@@ -19,6 +19,7 @@ use crate::source::JournalSource;
 use crate::store::{Store, values};
 
 const KEY_NAME: &str = "keytrail-auditor";
+const KEY_FILE: &str = "signing.key";
 const KEY_FORMAT: &str = "keytrail-auditor-key-v1";
 const WAIT_FOR_JOURNAL: Duration = Duration::from_secs(10);
 /// Opening a journal reads its last segment.
@@ -38,7 +39,7 @@ pub(crate) fn random<const N: usize>() -> Result<[u8; N]> {
 
 /// Reads the auditor's signing key from `dir`, or makes one, and tells the store its public half.
 pub(crate) fn signer(dir: &Path, store: &Store) -> Result<Arc<Signer>> {
-    let path = dir.join("signing.key");
+    let path = dir.join(KEY_FILE);
     if !path.exists() {
         let text = format!("{KEY_FORMAT} {}\n", hex::encode(random::<32>()?));
         let made = create_dir(dir, Visibility::Owner)
@@ -86,6 +87,8 @@ impl Auditor {
         let unrecorded = |why: String| Error::Unrecorded { dir: self.own_journal(), why };
         let mut options = Options::default();
         options.segment_bytes = SEGMENT_BYTES;
+        let marker = UpgradeMarker::beside(&self.0.settings.dir.join(KEY_FILE));
+        options.legacy = marker.legacy();
         let deadline = Instant::now() + WAIT_FOR_JOURNAL;
         let journal = loop {
             match Journal::open(&self.own_journal(), Arc::clone(&self.0.signer), options.clone()) {
@@ -95,6 +98,7 @@ impl Auditor {
                 opened => break opened.map_err(|error| unrecorded(error.to_string()))?,
             }
         };
+        marker.set().map_err(|error| unrecorded(error.to_string()))?;
         let recorded = journal.commit_blocking(action.into()).and_then(|_receipt| journal.close());
         recorded.map_err(|error| unrecorded(error.to_string()))
     }

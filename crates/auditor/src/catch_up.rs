@@ -6,6 +6,7 @@ use crate::clock::{self, SECOND};
 use crate::consume::Consumption;
 use crate::detection::Detection;
 use crate::error::Result;
+use crate::nodes::awaits_announced;
 use crate::store::{State, Store, values};
 use crate::{Auditor, Origin};
 
@@ -18,7 +19,8 @@ const WAIT_FOR_CHECKPOINT: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Freshness {
     Events,
-    /// The events, and the findings that they raise. With several nodes this can take two seconds longer.
+    /// The events, the findings that they raise, and what the nodes say when asked directly.
+    /// With several nodes this can take two seconds longer.
     Findings,
 }
 
@@ -35,6 +37,10 @@ impl Auditor {
         let (store, began) = (self.connect()?, clock::now());
         store.refuse_if_rebuilding()?;
         self.take_in_actions(&store)?;
+        if need == Freshness::Findings {
+            self.ask_nodes(&store, &|| false)?;
+        }
+        let asked = clock::now();
         let is_local = matches!(self.0.origin, Origin::Journal(_));
         let (mut consumption, mut detection) = (None, None);
         let (mut deadline, mut read_at) = (Instant::now() + patience, None);
@@ -69,7 +75,12 @@ impl Auditor {
             if store.get(State::ReadUpTo)? >= target {
                 let gave_up = read_at.get_or_insert_with(Instant::now).elapsed() > WAIT_FOR_CHECKPOINT;
                 let is_verified = gave_up || !awaits_checkpoint(&store, began)?;
-                if is_verified && (need == Freshness::Events || !awaits_detection(&store, began)?) {
+                let awaits_more = || {
+                    Ok::<_, crate::Error>(
+                        awaits_detection(&store, began)? || awaits_announced(&store, asked)?,
+                    )
+                };
+                if is_verified && (need == Freshness::Events || !awaits_more()?) {
                     break true;
                 }
             }

@@ -51,6 +51,7 @@ impl<'a> Consumption<'a> {
         }
         let is_settling = clock::now() - self.record_at < 2 * SETTLE;
         if !has_records
+            && !batch.moves_marks()
             && !is_due(self.written_at, if is_settling { SETTLING_WRITE_EVERY } else { IDLE_WRITE_EVERY })
         {
             return Ok(false);
@@ -68,9 +69,9 @@ impl<'a> Consumption<'a> {
                 intake.take_batch(&trust, batch)?;
                 if read_up_to > 0 && is_due(self.swept_at, SWEEP_EVERY) {
                     self.swept_at = Some(Instant::now());
-                    intake.sweep(read_up_to)?;
+                    intake.sweep(&trust, read_up_to)?;
                 }
-                Ok(())
+                intake.confirm_nodes(&trust, read_up_to)
             })?;
             self.advance_horizon(store, read_up_to)
         })?;

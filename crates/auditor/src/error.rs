@@ -21,6 +21,8 @@ pub enum Error {
         "the auditor has not read the trail to its end yet, so it cannot know which tokens are revoked; wait"
     )]
     Unread,
+    #[error("{0}; `keytrail auditor witness sync` asks the witnesses now")]
+    NotWitnessed(String),
     #[error("the topic cannot be read: {0}")]
     Kafka(keytrail_kafka::ConsumerError),
     #[error("nothing was done, because the auditor's own journal in {} cannot record it: {why}", dir.display())]

@@ -19,6 +19,7 @@
 mod codes;
 
 mod actions;
+mod calls;
 mod catch_up;
 mod clock;
 mod consume;
@@ -28,6 +29,9 @@ mod findings;
 mod import;
 mod ingest;
 mod keys;
+#[cfg(test)]
+mod model;
+mod nodes;
 mod outbox;
 mod period;
 mod read;
@@ -40,6 +44,7 @@ mod source;
 mod store;
 mod tally;
 mod watch;
+mod witness;
 mod words;
 
 use std::path::{Path, PathBuf};
@@ -48,11 +53,11 @@ use std::sync::Arc;
 pub use catch_up::Freshness;
 pub use error::Error;
 pub use findings::{Case, CaseFilter, Triage, TriageState};
-pub use ingest::{Counts, Doubt, Fault};
+pub use ingest::{Counts, Doubt, Fault, Loss, LossKind};
 pub use period::{Period, Zone};
 pub use read::{
-    Coverage, Cursor, Filter, Hole, LogCoverage, MAX_PAGE, OutcomeFilter, Page, Pause, Reading, Stored,
-    Suspect, Verdict,
+    Coverage, Cursor, Filter, Hole, LogCoverage, MAX_PAGE, NodeCoverage, OutcomeFilter, Page, Pause, Reading,
+    Stored, Suspect, Verdict, WitnessCoverage,
 };
 pub use rebuild::Rebuilt;
 pub use report::{EventCsv, Format, Framework, Report};
@@ -62,6 +67,7 @@ pub use settings::Settings;
 pub use source::Origin;
 pub use tally::{Dimension, Tally};
 pub use watch::{ControlFeed, Gauges};
+pub use witness::{WitnessServer, WitnessSettings};
 pub use words::{count, grouped};
 
 use crate::store::{Location, Store};
@@ -82,6 +88,7 @@ impl Auditor {
     /// Makes or migrates the store. `verifier_keys` is the file of the logs' public keys, one a line.
     pub fn open(settings: Settings, origin: Origin, verifier_keys: &Path) -> Result<Self, Error> {
         keys::read_verifiers(verifier_keys)?;
+        settings.check()?;
         let location = settings.location()?;
         let store = Store::connect(&location)?;
         store.migrate()?;

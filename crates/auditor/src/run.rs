@@ -1,4 +1,5 @@
 //! The running auditor: one thread consumes, and another detects, delivers and reports while it holds the lead.
+//! Others ask the nodes and the witnesses.
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -12,7 +13,8 @@ use crate::detection::Detection;
 use crate::error::{Error, Result};
 use crate::source::JournalSource;
 use crate::store::{Location, State, Store};
-use crate::{Auditor, Origin, clock};
+use crate::witness::Witness;
+use crate::{Auditor, Origin, clock, nodes};
 
 const POLL: Duration = Duration::from_millis(50);
 const LEAD_POLL: Duration = Duration::from_millis(250);
@@ -43,6 +45,8 @@ struct Shared {
     auditor: Auditor,
     status: Mutex<Status>,
     changed: Condvar,
+    /// When the nodes' checkpoints were last recorded. Held while recording.
+    recorded_at: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -57,12 +61,23 @@ impl Auditor {
     pub fn start(&self) -> Result<Running> {
         drop(self.sinks()?);
         drop(Consumption::open(self, None)?);
-        let shared = Shared { auditor: self.clone(), status: Mutex::default(), changed: Condvar::new() };
+        let shared = Shared {
+            auditor: self.clone(),
+            status: Mutex::default(),
+            changed: Condvar::new(),
+            recorded_at: Mutex::default(),
+        };
         let mut running = Running { shared: Arc::new(shared), threads: Vec::new() };
         running.spawn("consume", Shared::consume)?;
         running.spawn("lead", Shared::lead)?;
         if !self.0.settings.schedule.is_empty() {
             running.spawn("schedule", Shared::report_on_schedule)?;
+        }
+        if !self.0.settings.nodes.is_empty() {
+            running.spawn("nodes", Shared::ask_nodes)?;
+        }
+        for witness in self.0.settings.witness.witnesses()? {
+            running.spawn("witness", move |shared| shared.ask_witness(&witness))?;
         }
         Ok(running)
     }
@@ -86,7 +101,11 @@ impl Running {
         self.shared.status.lock().health.clone()
     }
 
-    fn spawn(&mut self, name: &'static str, work: fn(&Shared) -> Result<()>) -> Result<()> {
+    fn spawn(
+        &mut self,
+        name: &'static str,
+        work: impl Fn(&Shared) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
         let shared = Arc::clone(&self.shared);
         let thread = thread::Builder::new().name(format!("auditor-{name}"));
         self.threads.push(thread.spawn(move || shared.persist(name, work))?);
@@ -104,7 +123,7 @@ impl Drop for Running {
 
 impl Shared {
     /// Each try begins from the store, so recovery from a fault is the same code as a start.
-    fn persist(&self, name: &'static str, work: fn(&Self) -> Result<()>) {
+    fn persist(&self, name: &'static str, work: impl Fn(&Self) -> Result<()>) {
         let mut pause = FIRST_RETRY;
         while let Err(error) = work(self) {
             let error = error.to_string();
@@ -186,6 +205,42 @@ impl Shared {
             let is_done = leads && self.auditor.write_due_reports(|| !self.status.lock().stopping)?;
             self.is_working("schedule", |_| {});
             if !self.rest(if is_done { SCHEDULE_EVERY } else { LEAD_POLL }) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn ask_nodes(&self) -> Result<()> {
+        let store = self.auditor.connect()?;
+        loop {
+            self.auditor.ask_nodes(&store, &|| self.status.lock().stopping)?;
+            self.is_working("nodes", |_| {});
+            if !self.rest(nodes::ASK_EVERY) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn ask_witness(&self, witness: &Witness) -> Result<()> {
+        let store = self.auditor.connect()?;
+        let interval = self.auditor.0.settings.witness.interval.0;
+        // The first round is worth more once the source has been read.
+        let started = Instant::now();
+        while self.status.lock().health.read_up_to.is_none()
+            && started.elapsed() < interval
+            && self.rest(POLL)
+        {}
+        loop {
+            // Whichever witness's turn comes first records for all.
+            let mut recorded_at = self.recorded_at.lock();
+            if recorded_at.is_none_or(|at| at.elapsed() >= interval) {
+                self.auditor.record_checkpoints(&store)?;
+                *recorded_at = Some(Instant::now());
+            }
+            drop(recorded_at);
+            self.auditor.ask_witness(&store, witness, &|| self.status.lock().stopping)?;
+            self.is_working("witness", |_| {});
+            if !self.rest(interval) {
                 return Ok(());
             }
         }

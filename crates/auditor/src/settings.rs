@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use keytrail_files::{Secret, Span};
 use serde::Deserialize;
+use url::Url;
 
 use crate::error::{Error, Result};
 use crate::schedule::Schedule;
 use crate::store::Location;
+use crate::witness::WitnessSettings;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -33,6 +35,9 @@ pub struct Settings {
     pub silence: Span,
     /// The Kafka consumer group of auditors that share a PostgreSQL store. By default it is named after the store.
     pub group: Option<String>,
+    /// The admin listeners of the nodes, which are asked directly for their newest checkpoints.
+    pub nodes: Vec<String>,
+    pub witness: WitnessSettings,
     pub detect: keytrail_detect::Settings,
     pub notify: keytrail_notify::Settings,
     /// Reports that are written without being asked for.
@@ -57,6 +62,8 @@ impl Default for Settings {
             database_ca: None,
             silence: Span(Duration::from_secs(300)),
             group: None,
+            nodes: Vec::new(),
+            witness: WitnessSettings::default(),
             detect: Default::default(),
             notify: Default::default(),
             schedule: Vec::new(),
@@ -76,6 +83,16 @@ impl Settings {
         self.database.iter_mut().for_each(|database| database.rebase(dir));
         self.tls.iter_mut().for_each(|tls| tls.rebase(dir));
         self.notify.rebase(dir);
+    }
+
+    /// Fails for a node or a witness that is not written as one. It calls neither.
+    pub fn check(&self) -> Result<()> {
+        self.node_urls().and(self.witness.witnesses()).map(drop)
+    }
+
+    pub(crate) fn node_urls(&self) -> Result<Vec<Url>> {
+        let mistake = |why| Error::Settings(format!("auditor.nodes: {why}"));
+        self.nodes.iter().map(|text| crate::calls::base_url(text).map_err(mistake)).collect()
     }
 
     pub(crate) fn location(&self) -> Result<Location> {

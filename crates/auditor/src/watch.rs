@@ -9,7 +9,7 @@ use keytrail_event::{Body, Control, Event};
 use crate::actions::is_auditors_log;
 use crate::error::{Error, Result};
 use crate::store::{State, Store, values};
-use crate::{Auditor, CaseFilter, Doubt, Period, TriageState};
+use crate::{Auditor, CaseFilter, Doubt, NodeCoverage, Period, TriageState, WitnessCoverage};
 
 const WAIT_FOR_FIRST_READ: Duration = Duration::from_secs(3);
 const CONTROLS_PER_PAGE: usize = 1000;
@@ -29,6 +29,8 @@ pub struct Gauges {
     pub verified: u64,
     pub unverified: BTreeMap<Doubt, u64>,
     pub findings: Vec<(TriageState, Severity, u64)>,
+    pub nodes: Vec<NodeCoverage>,
+    pub witnesses: Vec<WitnessCoverage>,
 }
 
 impl Auditor {
@@ -43,6 +45,8 @@ impl Auditor {
             verified: reading.store.get(State::LastEventId)? as u64,
             unverified: reading.count_suspects(&Period::default())?,
             findings: reading.count_cases(&CaseFilter::default())?,
+            nodes: reading.node_coverage(&Period::default().micros())?,
+            witnesses: reading.witness_coverage(&Period::default().micros())?,
         })
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use hyper::StatusCode;
 use jiff::Timestamp;
-use keytrail_auditor::{Gauges, Health, TriageState};
+use keytrail_auditor::{Gauges, Health, TriageState, WitnessCoverage};
 use keytrail_detect::Severity;
 use parking_lot::Mutex;
 use prometheus_client::encoding::text::encode;
@@ -105,6 +105,22 @@ fn register_gauges(registry: &mut Registry, gauges: &Gauges) {
         (severity.as_str(), found.map_or(0, |it| it.2))
     });
     registry.register("open_findings", "Findings that nobody has triaged", by("severity", open));
+
+    let nodes = gauges.nodes.iter().map(|node| (&*node.url, u64::from(node.problem.is_none())));
+    registry.register(
+        "node_confirmed",
+        "The store holds all that this node says it has signed",
+        by("node", nodes),
+    );
+    let per_witness = |value: fn(&WitnessCoverage) -> u64| {
+        by("witness", gauges.witnesses.iter().map(|witness| (&*witness.name, value(witness))))
+    };
+    let up = per_witness(|witness| u64::from(witness.problem.is_none()));
+    registry.register("witness_up", "A witness cosigned when it was last asked", up);
+    let conflict = per_witness(|witness| u64::from(witness.conflict));
+    registry.register("witness_conflict", "A witness knows another history", conflict);
+    let reach = per_witness(|witness| witness.up_to.map_or(0, |time| time.as_second().max(0) as u64));
+    registry.register("witnessed_timestamp_seconds", "The trail is witnessed up to this time", reach);
 }
 
 fn by<'a>(name: &'static str, values: impl IntoIterator<Item = (&'a str, u64)>) -> Family<Label, Gauge> {

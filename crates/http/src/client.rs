@@ -99,6 +99,13 @@ impl Client {
         self.call("GET", url, &[], None, max_bytes).await
     }
 
+    /// Posts plain text, which is no secret.
+    pub async fn post_text(&self, url: &Url, text: String, max_bytes: usize) -> Result<Fetched, CallError> {
+        Self::check(url)?;
+        send(self.0.post(url.clone()).header(CONTENT_TYPE, "text/plain; charset=utf-8").body(text), max_bytes)
+            .await
+    }
+
     /// `json` is the body, if there is one.
     pub async fn call(
         &self,

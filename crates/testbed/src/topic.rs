@@ -63,6 +63,16 @@ impl Topic {
         self.await_partitions(0);
     }
 
+    /// Removes every record, as retention would.
+    pub fn expire(&self) {
+        let mut ends = TopicPartitionList::new();
+        for partition in 0..self.leaders().len() as i32 {
+            ends.add_partition_offset(&self.name, partition, Offset::End).unwrap();
+        }
+        let deleted = block_on(self.admin().delete_records(&ends, &AdminOptions::new())).unwrap();
+        deleted.elements().iter().for_each(|partition| partition.error().unwrap());
+    }
+
     /// The broker that leads each partition. Empty if the topic does not exist.
     pub fn leaders(&self) -> Vec<usize> {
         let client = self.consumer();

@@ -1,6 +1,6 @@
 //! Stores verified events, with everything that is derived from them one by one.
 
-use keytrail_event::{Body, FindingTriaged};
+use keytrail_event::{Body, CheckpointsRecorded, FindingTriaged};
 
 use super::Intake;
 use super::alarms::Alarm;
@@ -28,9 +28,24 @@ impl Intake<'_> {
             if record.seq >= log.next {
                 self.advance(log, record);
             }
-            // Only an auditor's key can give a verdict.
-            if let (Body::FindingTriaged(verdict), true) = (&record.body, log.is_auditors()) {
-                self.triage(verdict, record.time)?;
+            match &record.body {
+                // Only an auditor's key can give a verdict, or speak to the witnesses.
+                Body::FindingTriaged(verdict) if log.is_auditors() => self.triage(verdict, record.time)?,
+                Body::CheckpointsRecorded(it) if log.is_auditors() => {
+                    self.note_recorded(log, record.seq, it)?
+                }
+                Body::Quarantined(it) => self.alarms.raise_about(
+                    Alarm::Quarantined,
+                    &log.name,
+                    record.seq,
+                    it.records.max(1),
+                    &it.file,
+                ),
+                Body::StateRebuilt(it) => {
+                    let alarm = if it.file.is_some() { Alarm::SnapshotRejected } else { Alarm::StateRebuilt };
+                    self.alarms.raise_about(alarm, &log.name, record.seq, 1, &it.detail);
+                }
+                _ => {}
             }
         }
         Ok(())
@@ -106,6 +121,15 @@ impl Intake<'_> {
         if !record.is_checkpoint() {
             log.stopped = matches!(record.body, Body::Stopped(_));
         }
+    }
+
+    fn note_recorded(&self, journal: &Log, seq: u64, record: &CheckpointsRecorded) -> Result<()> {
+        let rows = record.checkpoints.iter().filter_map(|note| {
+            let mut lines = note.lines();
+            let (log, size) = (lines.next()?, lines.next()?.parse::<u64>().ok()?);
+            Some(values![&*journal.name, indexable(log), size, seq])
+        });
+        self.store.insert("recorded (journal, log, size, seq)", rows, "ON CONFLICT DO NOTHING")
     }
 
     fn triage(&self, verdict: &FindingTriaged, time: i64) -> Result<()> {

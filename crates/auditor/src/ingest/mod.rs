@@ -6,6 +6,7 @@
 mod alarms;
 mod keep;
 mod logs;
+mod losses;
 mod record;
 mod stretch;
 mod sweep;
@@ -15,6 +16,7 @@ mod verify;
 pub(crate) use alarms::Alarm;
 pub(crate) use keep::indexable;
 pub(crate) use logs::Log;
+pub use losses::{Loss, LossKind};
 pub(crate) use record::{Former, Record};
 pub use stretch::Fault;
 pub(crate) use stretch::Stretch;
@@ -53,9 +55,9 @@ impl std::ops::AddAssign for Counts {
 
 /// The work of one writing transaction.
 pub(crate) struct Intake<'a> {
-    store: &'a Store,
+    pub(crate) store: &'a Store,
     now: i64,
-    silence: i64,
+    pub(crate) silence: i64,
     horizon: i64,
     last_id: i64,
     tallies: Tallies,
@@ -115,6 +117,7 @@ impl Intake<'_> {
         if let Some((log, seq)) = batch.withdrawn {
             self.alarms.raise(Alarm::RolledBack, &log, seq, 1);
         }
+        batch.losses.iter().try_for_each(|loss| self.note_loss(loss))?;
         self.take(trust, batch.records)
     }
 

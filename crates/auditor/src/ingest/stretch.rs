@@ -1,6 +1,6 @@
 //! The parts of a log that are not verified, each held between signed trees.
 
-use keytrail_journal::{Link, Tree};
+use keytrail_journal::{Link, Tree, verify};
 
 use super::record::Record;
 use crate::error::{Error, Result};
@@ -23,13 +23,6 @@ impl Anchor {
         Record::read(self.checkpoint.clone()).prev
     }
 
-    /// Two trees of one history share their largest subtrees, as far as their sizes share their highest bits.
-    pub(super) fn contradicts(&self, later: &Self) -> bool {
-        let differing_bits = u64::BITS - (self.seq() ^ later.seq()).leading_zeros();
-        let shared = self.seq().checked_shr(differing_bits).unwrap_or(0).count_ones() as usize;
-        self.tree.frontier()[..shared] != later.tree.frontier()[..shared]
-    }
-
     fn read(row: &dyn Row, first_column: usize) -> Result<Option<Self>> {
         let Some(seq) = row.get(first_column)? else { return Ok(None) };
         let frontier: Vec<u8> = row.get(first_column + 1)?;
@@ -49,6 +42,18 @@ codes! {
         Altered = "altered",
         /// The two checkpoints belong to different histories.
         Fork = "fork",
+    }
+}
+
+impl Fault {
+    /// The same fault as `keytrail log verify` names it.
+    pub fn in_verify(self) -> verify::Fault {
+        match self {
+            Self::Start => verify::Fault::Unanchored,
+            Self::Gap => verify::Fault::Gap,
+            Self::Altered => verify::Fault::Edit,
+            Self::Fork => verify::Fault::Fork,
+        }
     }
 }
 

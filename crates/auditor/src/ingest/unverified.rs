@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use keytrail_journal::{Candidate, Link};
+use keytrail_journal::{Candidate, Link, verify};
 
 use super::record::{Former, Record};
 use crate::error::{Error, Result};
@@ -26,6 +26,18 @@ codes! {
         /// No trusted key has signed its log.
         Foreign = "foreign",
         Unreadable = "unreadable",
+    }
+}
+
+impl Doubt {
+    /// The fault that such a record is, as `keytrail log verify` names it. `None` if it is no fault by itself.
+    pub fn in_verify(self) -> Option<verify::Fault> {
+        match self {
+            Self::Forged => Some(verify::Fault::Insertion),
+            Self::Fork => Some(verify::Fault::Fork),
+            Self::Unsigned | Self::Foreign => Some(verify::Fault::Unsigned),
+            Self::Waiting | Self::Signed | Self::Unproven | Self::Unreadable => None,
+        }
     }
 }
 

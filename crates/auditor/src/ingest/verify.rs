@@ -171,7 +171,7 @@ impl<'a, 'b> LogCheck<'a, 'b> {
             self.intake.set_aside(&record, if is_fork { Doubt::Fork } else { Doubt::Unproven })?;
         }
         let (fault, alarm) = match missing {
-            _ if start.contradicts(&end) => (Fault::Fork, Alarm::Fork),
+            _ if start.tree.contradicts(&end.tree) => (Fault::Fork, Alarm::Fork),
             None if self.branches_off_before(&start, &end)? => (Fault::Fork, Alarm::Fork),
             Some((0, _)) => (Fault::Start, Alarm::LateStart),
             Some(_) => (Fault::Gap, Alarm::Gap),
@@ -197,7 +197,8 @@ impl<'a, 'b> LogCheck<'a, 'b> {
             }
             let doubt = match record.is_checkpoint() {
                 false => Doubt::Waiting,
-                true if record.line == start.checkpoint => Doubt::Signed,
+                true if record.line == start.checkpoint && self.is_linked(&record)? => Doubt::Signed,
+                true if record.line == start.checkpoint => Doubt::Unsigned,
                 true if self.signs_another_tree(&record, &start) => Doubt::Fork,
                 true if !self.log.is_known => Doubt::Foreign,
                 // A second wrapping of the newest checkpoint. Only the next one can tell which is true.
@@ -214,6 +215,14 @@ impl<'a, 'b> LogCheck<'a, 'b> {
         } else {
             Ok(())
         }
+    }
+
+    /// A checkpoint's signature does not cover its own line, but its link can be held to the verified event before.
+    fn is_linked(&self, record: &Record) -> Result<bool> {
+        let Some(before) = record.seq.checked_sub(1) else { return Ok(true) };
+        let sql = "SELECT line FROM events WHERE log = ?1 AND seq = ?2";
+        let line = self.intake.store.value::<Vec<u8>>(sql, &values![self.log.id, before])?;
+        Ok(line.is_none_or(|line| record.prev == Some(Link::to(&leaf_hash(&line)))))
     }
 
     fn signs_another_tree(&self, record: &Record, anchor: &Anchor) -> bool {

@@ -7,12 +7,12 @@ use jiff::Timestamp;
 use keytrail_event::Body;
 use serde::Serialize;
 
-use super::Reading;
+use super::{NodeCoverage, Reading, WitnessCoverage};
 use crate::Period;
 use crate::clock::{self, MINUTE, timestamp};
 use crate::error::Result;
 use crate::findings;
-use crate::ingest::{Alarm, Doubt, Fault, Log, Stretch};
+use crate::ingest::{Alarm, Doubt, Fault, Log, Loss, Stretch};
 use crate::store::{State, values};
 use crate::tally::{Dimension, Tally};
 
@@ -41,6 +41,20 @@ pub struct Coverage {
     pub unverified: BTreeMap<Doubt, u64>,
     /// The auditor had not read its source to the end of the period.
     pub behind: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub losses: Vec<Loss>,
+    /// How often a node set aside writes that were not its own. True events may have gone with them.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub quarantines: u64,
+    /// Those that the configuration lists. Without any, the verdict covers only the logs that the source showed.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub nodes: Vec<NodeCoverage>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub witnesses: Vec<WitnessCoverage>,
+}
+
+fn is_zero(number: &u64) -> bool {
+    *number == 0
 }
 
 /// A log's verified events in the period.
@@ -87,6 +101,33 @@ impl Coverage {
         self.pauses.iter().filter(|pause| !pause.stopped).count()
     }
 
+    /// The losses whose findings nobody has closed.
+    pub fn open_losses(&self) -> impl Iterator<Item = &Loss> {
+        self.losses.iter().filter(|loss| !loss.accounted_for)
+    }
+
+    /// Which nodes the verdict covers and up to when the trail is witnessed, in sentences. `show` writes a time.
+    pub fn assurances(&self, show: impl Fn(Timestamp) -> String) -> Vec<String> {
+        let mut sentences = Vec::new();
+        let confirmed: Vec<_> = self.nodes.iter().filter(|node| node.problem.is_none()).collect();
+        if let Some(time) = confirmed.iter().filter_map(|node| node.confirmed).min() {
+            let nodes = match self.nodes.len() {
+                1 => "the 1 configured node".to_owned(),
+                all if all == confirmed.len() => format!("all {all} configured nodes"),
+                all => format!("only {} of {all} configured nodes", confirmed.len()),
+            };
+            sentences.push(format!("This covers {nodes}, asked directly, up to {}.", show(time)));
+        }
+        for witness in &self.witnesses {
+            sentences.push(match witness.up_to {
+                _ if witness.conflict => format!("The witness {} knows another history.", witness.name),
+                Some(time) => format!("Witnessed up to {} by {}.", show(time), witness.name),
+                None => format!("Not witnessed by {}.", witness.name),
+            });
+        }
+        sentences
+    }
+
     /// The unverified records, without those that wait for their checkpoint.
     pub fn doubtful(&self) -> u64 {
         self.unverified.iter().filter(|(doubt, _)| **doubt != Doubt::Waiting).map(|(_, count)| count).sum()
@@ -103,6 +144,10 @@ impl Reading {
             pauses: Vec::new(),
             unverified: self.count_suspects(period)?,
             behind: read_up_to < times.end.min(clock::now()) - MINUTE,
+            losses: Loss::within(&self.store, &times)?,
+            quarantines: self.quarantines(&times)?,
+            nodes: self.node_coverage(&times)?,
+            witnesses: self.witness_coverage(&times)?,
         };
         let tallies = self.totals(Dimension::Log, period)?;
         for log in Log::all(&self.store)? {
@@ -114,11 +159,15 @@ impl Reading {
         }
         coverage.pauses.sort_by_key(|pause| pause.stopped);
         let is_damaged = coverage.holes.iter().any(|hole| hole.fault != Fault::Start)
-            || coverage.unverified.contains_key(&Doubt::Fork);
+            || coverage.unverified.contains_key(&Doubt::Fork)
+            || coverage.witnesses.iter().any(|witness| witness.conflict);
         let is_questioned = coverage.behind
             || !coverage.holes.is_empty()
             || coverage.silences() > 0
             || coverage.doubtful() > 0
+            || coverage.open_losses().next().is_some()
+            || coverage.quarantines > 0
+            || coverage.nodes.iter().any(|node| node.problem.is_some())
             || self.has_overdue_records(&times, read_up_to)?;
         coverage.verdict = match (is_damaged, is_questioned) {
             (true, _) => Verdict::Damaged,
@@ -134,7 +183,17 @@ impl Reading {
         let times = self.times(period);
         let holes = Log::all(&self.store)?.into_iter().map(|log| self.holes(&log, &times).map(|it| it.len()));
         let has_fork = self.count_suspects(period)?.contains_key(&Doubt::Fork);
-        Ok(holes.sum::<Result<usize>>()? + usize::from(has_fork))
+        let losses = Loss::within(&self.store, &times)?.iter().filter(|loss| !loss.accounted_for).count();
+        Ok(holes.sum::<Result<usize>>()? + usize::from(has_fork) + losses)
+    }
+
+    fn quarantines(&self, times: &Range<i64>) -> Result<u64> {
+        let sql = format!(
+            "SELECT COUNT(*) FROM events {} WHERE type = 'log.quarantined' AND type <> 'decision' \
+             AND type <> 'log.checkpoint' AND time >= ?1 AND time < ?2",
+            self.store.using("events_by_type")
+        );
+        Ok(self.store.value(&sql, &values![times.start, times.end])?.unwrap_or(0))
     }
 
     fn has_overdue_records(&self, times: &Range<i64>, read_up_to: i64) -> Result<bool> {

@@ -2,6 +2,7 @@
 
 mod coverage;
 mod dossier;
+mod outside;
 mod pasted;
 mod proof;
 mod search;
@@ -14,6 +15,8 @@ use std::ops::Range;
 pub use coverage::{Coverage, Hole, LogCoverage, Pause, Verdict};
 use jiff::Timestamp;
 use keytrail_event::{AdminCall, TrailRead, clip};
+use keytrail_journal::witness::WitnessKey;
+pub use outside::{NodeCoverage, WitnessCoverage};
 pub(crate) use proof::{checkpoint_at_or_before, walk_log};
 pub use search::{Cursor, Filter, OutcomeFilter, Page, Stored};
 pub(crate) use search::{hash, message_hash, resource_hash};
@@ -35,6 +38,8 @@ pub struct Reading {
     pub(crate) silence: i64,
     /// The rules that the configuration switches off.
     pub(crate) disabled_rules: Vec<&'static str>,
+    nodes: Vec<String>,
+    witnesses: Vec<WitnessKey>,
     scope: Period,
     edges: RefCell<Edges>,
 }
@@ -61,6 +66,8 @@ impl Auditor {
             store,
             silence: self.silence(),
             disabled_rules,
+            nodes: self.0.settings.node_urls()?.into_iter().map(Into::into).collect(),
+            witnesses: self.0.settings.witness.witnesses()?.into_iter().map(|witness| witness.key).collect(),
             scope: Period::default(),
             edges: RefCell::default(),
         })

@@ -34,6 +34,21 @@ impl Reading {
             .ok_or_else(|| Error::corrupt("the part of the log around this event"))
     }
 
+    /// A proof of a verified event under the checkpoint in `note`.
+    pub(super) fn proof_under(&self, log: &str, seq: u64, note: &str) -> Result<Proof> {
+        let damaged = || {
+            Error::NotWitnessed(format!("the store's events of {log} do not give the witnessed checkpoint"))
+        };
+        let (id, _) = self.locate(log, seq)?.ok_or_else(damaged)?;
+        let mut prover = Prover::under(seq, note).map_err(|_| damaged())?;
+        let mut outcome = Ok(None);
+        walk_log(&self.store, id, checkpoint_at_or_before(&self.store, id, seq)?, |_, line| {
+            outcome = prover.push(line);
+            matches!(outcome, Ok(None))
+        })?;
+        outcome.ok().flatten().ok_or_else(damaged)
+    }
+
     /// The first checkpoint that covers a verified event.
     pub(super) fn checkpoint_after(&self, log: i64, seq: u64) -> Result<Option<Stored>> {
         let sql = "SELECT start_seq, start_checkpoint FROM stretches WHERE log = ?1 AND start_seq > ?2 \

@@ -14,10 +14,11 @@ use crate::{Doubt, Stored, Zone};
 /// All tables share one header, and the first column says which table a row is of.
 pub(super) fn write(facts: &Facts<'_>, tables: &[Table<'_>], limit: u64, out: &mut dyn Write) -> Result<()> {
     let is_joined = facts.report.table.is_none();
-    // The columns stay in their places whether or not a framework is asked for.
+    // The columns stay in their places whether or not there is a framework, or an optional table.
     let mut columns = if is_joined { [&["table"], DECISION_COLUMNS].concat() } else { Vec::new() };
-    let (controls, others): (Vec<_>, Vec<_>) = tables.iter().partition(|table| table.id == "controls");
-    for column in others.into_iter().chain(controls).flat_map(|table| table.columns) {
+    let mut by_rank: Vec<_> = tables.iter().collect();
+    by_rank.sort_by_key(|table| (super::tables::OPTIONAL.contains(&table.id), table.id == "controls"));
+    for column in by_rank.into_iter().flat_map(|table| table.columns) {
         if !columns.contains(column) {
             columns.push(column);
         }

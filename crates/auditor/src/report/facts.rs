@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::store::values;
 use crate::tally::{Dimension, Tally};
 use crate::words::count;
-use crate::{CaseFilter, Coverage, Doubt, Fault, Filter, Period, Reading, TriageState, Verdict};
+use crate::{CaseFilter, Coverage, Doubt, Fault, Filter, LossKind, Period, Reading, TriageState, Verdict};
 
 /// A longer period lists only the days from its first event to its last.
 const MAX_DAYS_LISTED_IN_FULL: i64 = 400;
@@ -122,7 +122,7 @@ impl<'a> Facts<'a> {
         let span = self.span().map(|(first, last)| format!(" from {} to {}", show(first), show(last)));
         let held =
             format!("{} in {}{}", count(events, "event"), count(logs, "log"), span.unwrap_or_default());
-        match self.coverage.verdict {
+        let verdict = match self.coverage.verdict {
             Verdict::Whole => format!("Signed checkpoints vouch for {held}, with no gap, fork or silence."),
             Verdict::Questioned => {
                 format!("Signed checkpoints vouch for {held}, but the points below need an answer.")
@@ -133,7 +133,8 @@ impl<'a> Facts<'a> {
             Verdict::Empty => {
                 "No key service logged anything in this period, so this report shows nothing.".into()
             }
-        }
+        };
+        [vec![verdict], self.coverage.assurances(show)].concat().join(" ")
     }
 
     /// What a reader should look into, the gravest first.
@@ -198,6 +199,13 @@ impl<'a> Facts<'a> {
             "request",
             "Counted as allowed, though no key left: {}.",
         );
+        note(
+            High,
+            "service",
+            coverage.quarantines,
+            "time",
+            "A node set aside writes that were not its own {}.",
+        );
         let outages = self.events(&["log.resumed"]);
         note(
             Medium,
@@ -231,6 +239,21 @@ impl<'a> Facts<'a> {
                 "logs",
                 "The auditor has not read its source to the end of this period.".into(),
             ));
+        }
+        for loss in coverage.open_losses() {
+            let severity = if loss.kind == LossKind::Start { Medium } else { High };
+            points.push((severity, "losses", format!("{}; a whole log could be missing.", loss.describe())));
+        }
+        for node in &coverage.nodes {
+            let point = |why| (High, "nodes", format!("The node {} is not covered: {why}.", node.url));
+            points.extend(node.problem.as_ref().map(point));
+        }
+        for witness in &coverage.witnesses {
+            let severity = if witness.conflict { Critical } else { Medium };
+            let point = |why| {
+                (severity, "witnesses", format!("The witness {} does not cosign: {why}.", witness.name))
+            };
+            points.extend(witness.problem.as_ref().map(point));
         }
         points.sort_by_key(|point| std::cmp::Reverse(point.0));
         points

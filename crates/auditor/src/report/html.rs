@@ -17,7 +17,7 @@ use crate::{TriageState, Verdict, Zone};
 /// Chapters, and their tables.
 const CHAPTERS: &[(&str, &[&str])] = &[
     ("Controls", &["controls"]),
-    ("Integrity of the trail", &["logs", "gaps", "pauses", "unverified"]),
+    ("Integrity of the trail", &["logs", "nodes", "witnesses", "gaps", "losses", "pauses", "unverified"]),
     ("Findings", &["findings"]),
     ("Activity", &["apps", "operations", "users", "guests", "days"]),
     ("Refusals", &["causes", "refusals"]),
@@ -217,12 +217,12 @@ fn label(code: &str) -> String {
 
 fn tone(code: &str) -> &'static str {
     match code {
-        "allowed" | "supported" | "resolved" | "active" => "good",
+        "allowed" | "supported" | "resolved" | "active" | "confirmed" | "cosigned" => "good",
         "critical" => "grave",
-        "high" | "denied" | "gap" | "altered" | "fork" | "forged" | "foreign" | "unsigned" | "silent" => {
-            "bad"
-        }
-        "medium" | "failed" | "needs_attention" | "open" | "start" | "unproven" | "unreadable" => "warn",
+        "high" | "denied" | "gap" | "altered" | "fork" | "forged" | "foreign" | "unsigned" | "silent"
+        | "unconfirmed" => "bad",
+        "medium" | "failing" | "failed" | "needs_attention" | "open" | "start" | "unproven"
+        | "unreadable" => "warn",
         _ => "plain",
     }
 }

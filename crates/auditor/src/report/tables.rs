@@ -24,7 +24,9 @@ pub(super) const CHANGES: &[&str] = &[
 const ADMIN_CALLS: &[&str] = &["admin.call"];
 const REVIEWS: &[&str] = &["trail.read", "finding.triaged"];
 /// Counted elsewhere, and too many to list.
-const UNLISTED: &[&str] = &["decision", Body::CHECKPOINT, "requests.summarised"];
+const UNLISTED: &[&str] = &["decision", Body::CHECKPOINT, "requests.summarised", "checkpoints.recorded"];
+
+pub(super) const OPTIONAL: &[&str] = &["nodes", "witnesses", "losses"];
 
 type Name = (&'static str, &'static str);
 
@@ -81,6 +83,9 @@ pub(super) fn all<'a>(facts: &'a Facts<'a>) -> Vec<Table<'a>> {
         of_types(facts, ("reviews", "Reads of the trail, and triage"), REVIEWS),
         list(("accesses", "Who accessed what"), with_outcome(OutcomeFilter::Allowed), decisions.allowed()),
     ];
+    // These come only where there is something to show.
+    tables
+        .extend([nodes(facts), witnesses(facts), losses(facts)].into_iter().filter(|table| table.total > 0));
     if let Some(framework) = facts.report.framework {
         let rows = framework
             .assess(facts)
@@ -126,6 +131,39 @@ fn logs<'a>(facts: &Facts<'_>) -> Table<'a> {
     });
     let columns = &["log", "writer", "events", "first_seq", "last_seq", "since", "until", "checkpoint"];
     Table::held(("logs", "Logs"), columns, rows)
+}
+
+fn nodes<'a>(facts: &Facts<'_>) -> Table<'a> {
+    let rows = facts.coverage.nodes.iter().map(|it| {
+        let status = if it.problem.is_none() { "confirmed" } else { "unconfirmed" };
+        cells![&*it.url, it.log.as_deref(), status, it.confirmed, it.problem.as_deref()]
+    });
+    Table::held(
+        ("nodes", "Nodes that were asked directly"),
+        &["node", "log", "status", "until", "detail"],
+        rows,
+    )
+}
+
+fn witnesses<'a>(facts: &Facts<'_>) -> Table<'a> {
+    let rows = facts
+        .coverage
+        .witnesses
+        .iter()
+        .map(|it| cells![&*it.name, it.status(), it.up_to, it.problem.as_deref()]);
+    Table::held(("witnesses", "Outside witnesses"), &["witness", "status", "until", "detail"], rows)
+}
+
+fn losses<'a>(facts: &Facts<'_>) -> Table<'a> {
+    let rows = facts.coverage.losses.iter().map(|it| {
+        let status = if it.accounted_for { "resolved" } else { "open" };
+        cells![it.kind.as_str(), status, it.since, it.until, it.describe()]
+    });
+    Table::held(
+        ("losses", "Records that were never read"),
+        &["type", "status", "since", "until", "detail"],
+        rows,
+    )
 }
 
 fn gaps<'a>(facts: &Facts<'_>) -> Table<'a> {

@@ -1,17 +1,17 @@
 //! Where records come from, and how far each place has been read.
 
-use std::collections::{BTreeMap, HashMap};
+mod topic;
+
 use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use jiff::Timestamp;
 use keytrail_journal::Reader;
-use keytrail_kafka::{Consumer, Partition};
 
+use self::topic::{Marks, TopicSource};
 use crate::clock;
 use crate::error::{Error, Result};
-use crate::ingest::{self, Record};
+use crate::ingest::{self, Loss, Record};
 use crate::store::{Store, values};
 
 pub(crate) const MAX_BATCH_RECORDS: usize = 20_000;
@@ -29,7 +29,7 @@ pub enum Origin {
 
 pub(crate) enum Source {
     Journal(Box<JournalSource>),
-    Kafka { consumer: Box<Consumer>, name: String, partitions: BTreeMap<i32, Partition> },
+    Kafka(Box<TopicSource>),
 }
 
 pub(crate) struct Batch {
@@ -37,6 +37,7 @@ pub(crate) struct Batch {
     pub(crate) progress: Progress,
     /// A journal's log, and an event that was read from it and is no longer there.
     pub(crate) withdrawn: Option<(String, u64)>,
+    pub(crate) losses: Vec<Loss>,
 }
 
 /// Where reading stands after a batch.
@@ -48,17 +49,15 @@ pub(crate) struct Progress {
     whole: Option<Option<i64>>,
     /// Partitions that the topic no longer has, and whose end would never be reached again.
     gone: Vec<i32>,
+    /// The partitions whose marks have changed.
+    marks: Vec<(i32, Marks)>,
 }
 
 impl Source {
     pub(crate) fn open(origin: &Origin, group: Option<&str>) -> Result<Self> {
         Ok(match origin {
             Origin::Journal(dir) => Self::Journal(Box::new(JournalSource::new("journal", dir.clone()))),
-            Origin::Kafka(settings) => Self::Kafka {
-                consumer: Box::new(Consumer::new(settings, group)?),
-                name: format!("kafka:{}", settings.topic),
-                partitions: BTreeMap::new(),
-            },
+            Origin::Kafka(settings) => Self::Kafka(Box::new(TopicSource::open(settings, group)?)),
         })
     }
 
@@ -73,49 +72,27 @@ impl Source {
                 std::thread::sleep(wait);
                 journal.read(store)
             }
-            Self::Kafka { consumer, name, partitions } => {
-                let sql = "SELECT part, next FROM positions WHERE source = ?1";
-                let stored =
-                    store.rows(sql, &values![&**name], |row| Ok((row.get::<String>(0)?, row.get(1)?)))?;
-                let stored: HashMap<_, _> =
-                    stored.into_iter().filter_map(|(part, next)| Some((part.parse().ok()?, next))).collect();
-                consumer.ask_for_ends();
-                let polled = consumer.poll(stored.clone(), wait)?;
-                let gone = stored
-                    .into_keys()
-                    .filter(|&part| polled.partition_count.is_some_and(|count| part >= count))
-                    .collect();
-                let place = |(&part, it): (&i32, &Partition)| (part, it.next);
-                if polled.partitions.iter().map(place).ne(partitions.iter().map(place)) {
-                    consumer.publish(partitions);
-                }
-                *partitions = polled.partitions;
-                let parts = partitions.iter().map(|(part, it)| {
-                    (
-                        part.to_string(),
-                        it.next,
-                        it.read_up_to
-                            .and_then(|time| Timestamp::try_from(time).ok())
-                            .map(Timestamp::as_microsecond),
-                    )
-                });
-                Ok(Batch {
-                    records: polled.records.into_iter().map(Record::read).collect(),
-                    progress: Progress { source: name.clone(), parts: parts.collect(), whole: None, gone },
-                    withdrawn: None,
-                })
-            }
+            Self::Kafka(topic) => topic.read(store, wait),
         }
     }
 }
 
 impl Batch {
     pub(crate) fn is_empty(&self) -> bool {
-        self.records.is_empty() && self.withdrawn.is_none()
+        self.records.is_empty() && self.withdrawn.is_none() && self.losses.is_empty()
+    }
+
+    /// Whether the source relies on it being stored, even if it is empty.
+    pub(crate) fn moves_marks(&self) -> bool {
+        !self.progress.marks.is_empty()
     }
 }
 
 impl Progress {
+    fn new(source: &str) -> Self {
+        Self { source: source.into(), parts: Vec::new(), whole: None, gone: Vec::new(), marks: Vec::new() }
+    }
+
     /// Stores the positions. Returns a time at which the source held nothing that is still unread, if one is known.
     pub(crate) fn save(&self, store: &Store) -> Result<Option<i64>> {
         let rows = self
@@ -125,9 +102,13 @@ impl Progress {
         let upsert = "ON CONFLICT (source, part) DO UPDATE SET next = excluded.next, \
             at_end = CASE WHEN excluded.at_end = 0 THEN positions.at_end ELSE excluded.at_end END";
         store.insert("positions (source, part, next, at_end)", rows, upsert)?;
+        for (part, marks) in &self.marks {
+            marks.save(store, &self.source, *part)?;
+        }
         for part in &self.gone {
-            let sql = "DELETE FROM positions WHERE source = ?1 AND part = ?2";
-            store.execute(sql, &values![&*self.source, &*part.to_string()])?;
+            let place = values![&*self.source, part.to_string()];
+            store.execute("DELETE FROM positions WHERE source = ?1 AND part = ?2", &place)?;
+            store.execute("DELETE FROM marks WHERE source = ?1 AND part = ?2", &place)?;
         }
         // Other auditors may hold other partitions.
         let slowest =
@@ -157,6 +138,7 @@ impl JournalSource {
         let (began, file_error) = (clock::now(), Error::file(&self.dir));
         self.open.take_if(|_| self.active_at.elapsed() > REOPEN_AFTER);
         let mut withdrawn = None;
+        let is_fresh = self.open.is_none();
         if self.open.is_none()
             && let Some(log) = Reader::log_name(&self.dir).map_err(&file_error)?
         {
@@ -186,10 +168,10 @@ impl JournalSource {
                     Err(error) if error.kind() == ErrorKind::InvalidData => {
                         tracing::warn!(%error, "skipping a segment")
                     }
-                    Err(error) if error.kind() == ErrorKind::InvalidInput => {
-                        is_replaced =
-                            Reader::log_name(&self.dir).map_err(&file_error)?.is_some_and(|it| it != log);
-                        break if is_replaced { false } else { return Err(file_error(error)) };
+                    // Another log has taken the folder, or this one was cut back. Opening it again tells which.
+                    Err(error) if error.kind() == ErrorKind::InvalidInput && !is_fresh => {
+                        is_replaced = true;
+                        break false;
                     }
                     Err(error) => return Err(file_error(error)),
                 }
@@ -200,16 +182,8 @@ impl JournalSource {
         if !records.is_empty() {
             self.active_at = Instant::now();
         }
-        Ok(Batch {
-            records,
-            withdrawn,
-            progress: Progress {
-                source: self.name.into(),
-                parts,
-                whole: Some(at_end.then_some(began)),
-                gone: Vec::new(),
-            },
-        })
+        let progress = Progress { parts, whole: Some(at_end.then_some(began)), ..Progress::new(self.name) };
+        Ok(Batch { records, withdrawn, progress, losses: Vec::new() })
     }
 
     /// Whether the journal's event `seq` is one that the store has had. Damage and pruning are found in other ways.

@@ -17,6 +17,15 @@ const MAX_NOTES_PER_LOG: usize = 3;
 pub(super) struct TrailPanel {
     logs: Vec<LogRow>,
     more_logs: usize,
+    /// The nodes that are asked directly, the witnesses, and what the topic lost.
+    outside: Vec<OutsideRow>,
+}
+
+struct OutsideRow {
+    name: String,
+    state: Tag,
+    up_to: Option<Timestamp>,
+    note: Option<String>,
 }
 
 struct LogRow {
@@ -36,7 +45,31 @@ impl TrailPanel {
         let mut logs: Vec<_> = names.into_iter().map(|name| LogRow::new(name, trail)).collect();
         logs.sort_by_key(|log| (log.notes.is_empty(), log.is_auditors, Reverse(log.newest)));
         let more_logs = logs.drain(logs.len().min(MAX_LOGS)..).count();
-        Self { logs, more_logs }
+        Self { logs, more_logs, outside: OutsideRow::all(trail) }
+    }
+}
+
+impl OutsideRow {
+    fn all(trail: &Coverage) -> Vec<Self> {
+        let nodes = trail.nodes.iter().map(|node| Self {
+            name: format!("Node {}", node.url),
+            state: words::tag(if node.problem.is_none() { "confirmed" } else { "unconfirmed" }),
+            up_to: node.confirmed,
+            note: node.problem.clone(),
+        });
+        let witnesses = trail.witnesses.iter().map(|witness| Self {
+            name: format!("Witness {}", witness.name),
+            state: words::tag(witness.status()),
+            up_to: witness.up_to,
+            note: witness.problem.clone(),
+        });
+        let losses = trail.open_losses().take(MAX_NOTES_PER_LOG).map(|loss| Self {
+            name: "Kafka".into(),
+            state: words::tag("questioned"),
+            up_to: Some(loss.until),
+            note: Some(loss.describe()),
+        });
+        nodes.chain(witnesses).chain(losses).collect()
     }
 }
 
@@ -84,7 +117,7 @@ fn describe(Hole { fault, first, last, .. }: &Hole) -> String {
         Fault::Altered => "are not the ones that were signed.",
         Fault::Fork => "lie between checkpoints of different histories.",
     };
-    format!("Events {} to {} {what}", grouped(*first), grouped(*last))
+    format!("Events {} to {} {what} Fault: {}.", grouped(*first), grouped(*last), fault.in_verify().term())
 }
 
 /// The one line at the top of the overview.
@@ -103,6 +136,10 @@ impl Headline {
             (trail.holes.len() as u64, "gap"),
             (trail.silences() as u64, "silence"),
             (trail.doubtful(), "unverified record"),
+            (trail.open_losses().count() as u64, "unread topic range"),
+            (trail.quarantines, "quarantined write"),
+            (trail.nodes.iter().filter(|node| node.problem.is_some()).count() as u64, "unconfirmed node"),
+            (trail.witnesses.iter().filter(|witness| witness.conflict).count() as u64, "witnessed fork"),
         ];
         let faults =
             faults.into_iter().filter(|(number, _)| *number > 0).map(|(number, noun)| count(number, noun));
@@ -121,6 +158,7 @@ impl Headline {
                 "Check that `keytrail serve` is running, and that the auditor reads its journal or its topic.".into(),
             ),
         };
+        let text = [vec![text], trail.assurances(|time| words::minute(time).to_string())].concat().join(" ");
         Self { tone, title, text }
     }
 }

@@ -20,9 +20,9 @@ pub(super) struct Tag {
 
 pub(super) fn tag(code: &str) -> Tag {
     let tone = match code {
-        "allowed" | "whole" | "resolved" | "verified" => "good",
-        "medium" | "failed" | "questioned" | "silent" | "waiting" | "unproven" => "warn",
-        "high" | "denied" | "forged" | "unsigned" | "foreign" | "unreadable" => "bad",
+        "allowed" | "whole" | "resolved" | "verified" | "confirmed" | "cosigned" => "good",
+        "medium" | "failing" | "failed" | "questioned" | "silent" | "waiting" | "unproven" => "warn",
+        "high" | "unconfirmed" | "denied" | "forged" | "unsigned" | "foreign" | "unreadable" => "bad",
         "critical" | "damaged" | "fork" => "grave",
         "open" => "fresh",
         _ => "plain",

@@ -5,6 +5,7 @@ mod findings;
 mod run;
 pub(super) mod shared;
 mod upkeep;
+mod witness;
 
 use std::process::ExitCode;
 
@@ -30,6 +31,9 @@ enum Command {
     Rebuild,
     /// Run the behaviour rules over an export, and print their findings
     Backtest(backtest::Args),
+    /// Put the trail before outside witnesses, and export the evidence
+    #[command(subcommand)]
+    Witness(witness::Command),
 }
 
 pub(crate) fn run(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
@@ -40,6 +44,7 @@ pub(crate) fn run(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
         Command::Import(args) => upkeep::import(args, config),
         Command::Rebuild => upkeep::rebuild(config),
         Command::Backtest(args) => backtest::run(args, config),
+        Command::Witness(command) => witness::run(command, config),
     };
     shared::finish(result)
 }

@@ -35,6 +35,9 @@ pub(super) fn check(report: &mut Report, config: &Config, network: &Network, min
         let found = format!("tokens would cross the network in the clear to {}", settings.listen);
         report.fail("auditor", found, "Add [auditor.tls], or name the proxy that ends TLS in its `proxies`");
     }
+    if let Err(error) = settings.check() {
+        report.fail("auditor", error, "The auditor does not start with it");
+    }
     check_database(report, settings, network);
     check_containment(report, config);
 }

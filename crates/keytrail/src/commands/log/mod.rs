@@ -7,6 +7,7 @@ mod proof;
 pub(super) mod trail;
 mod verdict;
 mod verify;
+mod witnesses;
 
 use std::process::ExitCode;
 

@@ -6,14 +6,16 @@ use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 use keytrail_event::Envelope;
+use keytrail_journal::witness::WitnessedProof;
 use keytrail_journal::{Proof, ProofError, Prover, Reader};
 
 use super::keys::Trusted;
 use super::trail::{self, Item};
+use super::witnesses::{self, Demand};
 use crate::config::ConfigFile;
 use crate::terminal::{Output, tell};
 
-const MAX_PROOF_BYTES: usize = 64 * 1024;
+const MAX_PROOF_BYTES: usize = 1 << 20;
 
 #[derive(clap::Args)]
 pub(super) struct ProveArgs {
@@ -32,6 +34,8 @@ pub(super) struct CheckArgs {
     trusted: Trusted,
     /// What `keytrail log prove` printed, or - for standard input
     file: PathBuf,
+    #[command(flatten)]
+    demand: Demand,
 }
 
 pub(super) fn prove(
@@ -44,14 +48,25 @@ pub(super) fn prove(
     Ok(ExitCode::SUCCESS)
 }
 
-pub(super) fn check(CheckArgs { trusted, file }: CheckArgs) -> anyhow::Result<ExitCode> {
+pub(super) fn check(CheckArgs { trusted, file, demand }: CheckArgs) -> anyhow::Result<ExitCode> {
     let source = if file == Path::new("-") { Path::new("/dev/stdin") } else { &file };
     let proves_nothing = || format!("{} proves nothing", file.display());
-    let proof: Proof =
+    let trusted = trusted.into_list();
+    let quorum = demand.quorum()?;
+    let proof: WitnessedProof =
         keytrail_files::read_text(source, MAX_PROOF_BYTES)?.parse().with_context(proves_nothing)?;
-    let (event, checkpoint) = proof.check(&trusted.into_list()).with_context(proves_nothing)?;
+    let (event, checkpoint) = proof.event.check(&trusted).with_context(proves_nothing)?;
+    let cosignatures = quorum.map(|quorum| proof.check_witnesses(&trusted, &quorum)).transpose();
+    let cosignatures = cosignatures.with_context(|| format!("{} is not witnessed", file.display()))?;
     let (seq, log, size) = (Envelope::parse(event)?.seq, checkpoint.log, checkpoint.size);
     tell(format!("OK: this is event {seq} of {log}, under the signed checkpoint of its first {size} events"));
+    match cosignatures {
+        Some(cosignatures) => tell(format!("witnessed by {}", witnesses::in_words(&cosignatures))),
+        None if !proof.records.is_empty() => {
+            tell("note: its cosignatures were not checked; name the witnesses with --witness")
+        }
+        None => {}
+    }
     let mut output = Output::new();
     output.line(event)?;
     output.flush()?;

@@ -5,12 +5,14 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
+use anyhow::bail;
 use keytrail_journal::verify::Verification;
 
 use super::checkpoint;
 use super::keys::Trusted;
 use super::trail::{self, Item};
-use super::verdict::Verdict;
+use super::verdict::{Demands, Verdict};
+use super::witnesses::{self, Demand};
 use crate::terminal::Output;
 
 #[derive(clap::Args)]
@@ -25,9 +27,20 @@ pub(super) struct Args {
     /// Fail unless each log begins at event 0, or where a signed event says that retention cut it
     #[arg(long)]
     require_start: bool,
+    /// Fail if any event is not signed yet or, with --witnessed, not witnessed yet
+    #[arg(long)]
+    strict: bool,
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
+    /// What `keytrail auditor witness export` printed. Give the auditor's key too, and the witnesses to demand
+    #[arg(long, value_name = "FILE", requires = "demand", help_heading = "Witnesses")]
+    witnessed: Option<PathBuf>,
+    /// Allow a file to lack some of the witnessed logs, as one node's export does
+    #[arg(long, requires = "witnessed", help_heading = "Witnesses")]
+    partial: bool,
+    #[command(flatten)]
+    demand: Demand,
 }
 
 pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -35,7 +48,16 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     for path in &args.checkpoints {
         kept.extend(checkpoint::read_kept(path, &trusted)?);
     }
-    let (mut verification, mut progress) = (Verification::new(trusted, kept), Progress::new());
+    let mut witnessed = match (args.demand.quorum()?, &args.witnessed) {
+        (Some(quorum), Some(path)) => Some(witnesses::read_evidence(path, &trusted, &quorum)?),
+        (Some(_), None) => {
+            bail!("to demand witnesses, give --witnessed what `keytrail auditor witness export` prints")
+        }
+        (None, _) => None,
+    };
+    let recorded = witnessed.as_mut().map(|it| std::mem::take(&mut it.checkpoints)).unwrap_or_default();
+    let mut verification = Verification::with_witnessed(trusted, kept, recorded);
+    let mut progress = Progress::new();
     trail::read(&args.path, 0, |item| {
         match item {
             Item::Record { line, bytes } => {
@@ -48,7 +70,10 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     })?;
     drop(progress);
 
-    let verdict = Verdict::new(verification.finish(), args.require_start);
+    // A journal's folder holds one log by its nature.
+    let all_logs = !args.partial && !args.path.is_dir();
+    let demands = Demands { start: args.require_start, strict: args.strict, all_logs };
+    let verdict = Verdict::new(verification.finish(), demands, witnessed);
     let lines = if args.json { vec![serde_json::to_string(&verdict)?] } else { verdict.in_words() };
     let mut output = Output::new();
     match lines.iter().try_for_each(|line| output.line(line.as_bytes())).and_then(|()| output.flush()) {
