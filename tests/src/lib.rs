@@ -7,6 +7,7 @@ mod command;
 mod contracts;
 mod node;
 mod tls;
+mod witness;
 
 pub use calls::{ADMIN, ANN, DEK, FILE, Reply, changed};
 pub use command::{Output, binary, keytrail, repository, tool};
@@ -14,3 +15,4 @@ pub use contracts::{check_event, check_reply, document};
 pub use keytrail_testbed::eventually;
 pub use node::{Issuers, Node, Setup, spare_key};
 pub use tls::write_certificate;
+pub use witness::Witness;

@@ -134,9 +134,13 @@ impl Node {
 
     /// Starts `keytrail serve`, and waits until it listens.
     pub fn launch(&mut self) {
+        self.launch_with(&[]);
+    }
+
+    pub fn launch_with(&mut self, flags: &[&str]) {
         assert!(self.running.is_none(), "it is running already");
         let log = File::options().create(true).append(true).open(self.path("serve.log")).unwrap();
-        let child = self.command(["serve"]).stdin(Stdio::null()).stderr(log).spawn().unwrap();
+        let child = self.command(["serve"]).args(flags).stdin(Stdio::null()).stderr(log).spawn().unwrap();
         let mut watchdog = Command::new("sh");
         watchdog.args(["-c", &format!("read -r _; kill -9 {}", child.id())]).stdin(Stdio::piped());
         self.running = Some(Running { child, watchdog: watchdog.spawn().unwrap() });

@@ -4,8 +4,13 @@
 
 mod commands;
 mod disk;
+mod forgery;
 mod kafka;
 mod load;
+mod support;
+mod upgrade;
+mod vanishing;
+mod witnesses;
 
 use std::collections::HashSet;
 
