@@ -117,6 +117,8 @@ impl Intake<'_> {
         let is_from_before =
             record.time - log.last_time <= self.silence && self.now - record.time > self.silence;
         log.silent &= is_from_before || record.former.is_some();
+        // The events that were passed over may have started the node again.
+        log.stopped &= record.seq == log.next;
         (log.next, log.last_time) = (record.seq + 1, record.time);
         if !record.is_checkpoint() {
             log.stopped = matches!(record.body, Body::Stopped(_));

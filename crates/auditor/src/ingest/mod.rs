@@ -13,6 +13,8 @@ mod sweep;
 pub(crate) mod unverified;
 mod verify;
 
+use std::collections::{HashMap, HashSet};
+
 pub(crate) use alarms::Alarm;
 pub(crate) use keep::indexable;
 pub(crate) use logs::Log;
@@ -126,8 +128,12 @@ impl Intake<'_> {
         if given >= BULK_RECORDS {
             self.store.expect_bulk()?;
         }
+        let mut first_seen = HashMap::new();
+        for run in records.chunk_by(|a, b| a.log == b.log) {
+            first_seen.entry(run[0].log.clone()).or_insert(run[0].seq);
+        }
         records.sort_by(|a, b| (&a.log, a.seq).cmp(&(&b.log, b.seq)));
-        let mut seen = std::collections::HashSet::with_capacity(given);
+        let mut seen = HashSet::with_capacity(given);
         records.retain(|record| seen.insert(record.leaf));
         self.counts.repeated += (given - records.len()) as u64;
 
@@ -137,7 +143,7 @@ impl Intake<'_> {
             if log.is_empty() {
                 of_log.iter().try_for_each(|record| self.set_aside(record, Doubt::Unreadable).map(drop))?;
             } else {
-                LogCheck::run(self, trust.keys_for(&log), of_log)?;
+                LogCheck::run(self, trust.keys_for(&log), of_log, first_seen[&log])?;
             }
         }
         Ok(())

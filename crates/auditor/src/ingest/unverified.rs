@@ -101,6 +101,12 @@ pub(super) fn reconsider(store: &Store, record: &Record, doubt: Doubt) -> Result
         .map(drop)
 }
 
+/// For a log's newest checkpoint whose own line turns out false. Returns whether it had counted as signed.
+pub(super) fn withdraw_signed(store: &Store, record: &Record) -> Result<bool> {
+    let sql = "UPDATE unverified SET status = 'unsigned' WHERE log = ?1 AND seq = ?2 AND link = ?3 AND status = 'signed'";
+    Ok(store.execute(sql, &values![&*record.log, record.seq, Link::to(&record.leaf).as_str()])? > 0)
+}
+
 /// Where [`page`] goes on from.
 #[derive(Default)]
 pub(crate) struct Place(String, u64, String);

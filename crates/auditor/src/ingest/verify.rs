@@ -22,6 +22,9 @@ pub(super) struct LogCheck<'a, 'b> {
     intake: &'a mut Intake<'b>,
     keys: &'a [Verifier],
     log: Log,
+    /// For a log that is new here, the event that came first. What comes later from before it is being resent
+    /// after the topic's start expired, and may not be complete yet.
+    first_seen: u64,
 }
 
 /// Why a stretch did not verify.
@@ -32,14 +35,21 @@ struct Mismatch {
 
 impl<'a, 'b> LogCheck<'a, 'b> {
     /// `records` are of one log, in the order of their numbers, and all different.
-    pub(super) fn run(intake: &'a mut Intake<'b>, keys: &'a [Verifier], records: Vec<Record>) -> Result<()> {
+    pub(super) fn run(
+        intake: &'a mut Intake<'b>,
+        keys: &'a [Verifier],
+        records: Vec<Record>,
+        first_seen: u64,
+    ) -> Result<()> {
         let (Some(first), Some(last)) = (records.first(), records.last()) else { return Ok(()) };
         let log = Log::load(intake.store, &first.log)?;
         let stretches = match log.is_known {
             true => Stretch::load(intake.store, log.id, first.seq, last.seq, usize::MAX)?,
             false => vec![Stretch::default()],
         };
-        let (mut check, mut records) = (Self { intake, keys, log }, VecDeque::from(records));
+        let first_seen = if log.is_known { 0 } else { first_seen };
+        let mut check = Self { intake, keys, log, first_seen };
+        let mut records = VecDeque::from(records);
         for stretch in stretches {
             check.compare_with_verified(take_before(&mut records, stretch.start.seq()))?;
             let inside = take_before(&mut records, stretch.end());
@@ -71,7 +81,15 @@ impl<'a, 'b> LogCheck<'a, 'b> {
             }
         }
         match hole {
-            Some((end, _)) => self.close_or_leave_hole(start, end, &mut records, false),
+            Some((end, _)) => {
+                let closing = Record::read(end.checkpoint.clone());
+                self.close_or_leave_hole(start, end, &mut records, false)?;
+                // The event that it links to may have come only now.
+                if !self.is_linked(&closing)? && unverified::withdraw_signed(self.intake.store, &closing)? {
+                    self.intake.alarms.raise(Alarm::Unsigned, &self.log.name, closing.seq, 1);
+                }
+                Ok(())
+            }
             None => self.leave_tail(start, records),
         }
     }
@@ -174,6 +192,7 @@ impl<'a, 'b> LogCheck<'a, 'b> {
             _ if start.tree.contradicts(&end.tree) => (Fault::Fork, Alarm::Fork),
             None if self.branches_off_before(&start, &end)? => (Fault::Fork, Alarm::Fork),
             Some((0, _)) => (Fault::Start, Alarm::LateStart),
+            Some((missing, _)) if missing < self.first_seen => (Fault::Gap, Alarm::LateStart),
             Some(_) => (Fault::Gap, Alarm::Gap),
             None => (Fault::Altered, Alarm::Altered),
         };

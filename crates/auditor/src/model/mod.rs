@@ -21,7 +21,7 @@ use self::verifiers::Verifiers;
 use self::world::World;
 
 const TRAILS_PER_WORLD: u64 = 10;
-const MAX_FAILURES_SHOWN: usize = 5;
+const MAX_FAILURES_SHOWN: usize = 10;
 
 /// How often each thing happened that the test exists to try.
 type Seen = BTreeMap<String, u64>;
