@@ -6,6 +6,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::jwt::{self, Jwt, Lifetime};
+use crate::key_set::Signer;
 use crate::refusal::Refusal;
 use crate::trust::Trust;
 
@@ -42,7 +43,8 @@ impl Authorization {
         now: Timestamp,
     ) -> Result<Self, Refusal> {
         let jwt = Jwt::<Self>::parse(token)?;
-        let app = issuing_app(trust, &jwt, now).inspect_err(|_| jwt.claims.record_as_claimed(decision))?;
+        let (app, signer) =
+            issuing_app(trust, &jwt, now).inspect_err(|_| jwt.claims.record_as_claimed(decision))?;
         let mut claims = jwt.claims;
         // Google's own pages spell it both ways.
         if claims.role.as_deref() == Some("descrypter") {
@@ -51,10 +53,20 @@ impl Authorization {
         for claim in [&mut claims.perimeter_id, &mut claims.delegated_to, &mut claims.kacls_owner_domain] {
             claim.take_if(|text| text.is_empty());
         }
-        claims.record(app, decision);
+        decision.authorization_kid = Some(signer.kid);
+
+        // Google signs tokens for every customer's key service, so a signature alone does not make one ours.
+        let lifetime = Lifetime::read(&claims.exp, &claims.iat, &claims.nbf);
+        let is_for_us = claims.kacls_url.as_deref().is_some_and(|url| trust.settings.url.matches(url));
+        let is_believed = is_for_us && lifetime.as_ref().is_ok_and(|lifetime| lifetime.is_recent(now));
+        if is_believed {
+            claims.record(app, decision);
+        } else {
+            claims.record_as_claimed(decision);
+        }
         claims.email = jwt::normal_email(claims.email)?;
-        decision.email = Some(claims.email.clone());
-        Lifetime::read(&claims.exp, &claims.iat, &claims.nbf)?.check(now)?;
+        decision.email = is_believed.then(|| claims.email.clone());
+        lifetime?.check(now)?;
         Ok(claims)
     }
 
@@ -95,7 +107,7 @@ fn issuing_app<'a>(
     trust: &'a Trust,
     jwt: &Jwt<'_, Authorization>,
     now: Timestamp,
-) -> Result<&'a str, Refusal> {
+) -> Result<(&'a str, Signer), Refusal> {
     let Some((app, keys)) = trust.google.iter().find(|(_, keys)| keys.issuer == jwt.claims.iss) else {
         let detail =
             format!("{:?} is not one of Google's issuers; [google] `issuers` can add one", jwt.claims.iss);
@@ -103,7 +115,7 @@ fn issuing_app<'a>(
             Refusal::new(Cause::UntrustedIssuer, "is from an issuer that is not trusted").detail(detail)
         );
     };
-    jwt.check_signature(keys, now)?;
+    let signer = jwt.check_signature(keys, now)?;
     jwt::check_audience(&jwt.claims.aud, AUDIENCE)?;
-    Ok(app)
+    Ok((app, signer))
 }

@@ -121,7 +121,12 @@ impl Controls {
                 "this resource is blocked",
             ),
         ];
-        for (kind, target, cause, public) in barred {
+        // `google_email` must not be a way around a block on the account that signed in.
+        let sub = decision.sub.as_ref().filter(|sub| sub.contains('@')).map(|sub| sub.to_ascii_lowercase());
+        let aliases = decision.idp_emails.iter().chain(&sub).map(|alias| {
+            (ControlAction::BlockUser, Some(alias.as_str()), Cause::Blocked, "this account is blocked")
+        });
+        for (kind, target, cause, public) in barred.into_iter().chain(aliases) {
             if let Some(control) = target.and_then(|target| self.against(&kind, target, now).next()) {
                 return Err(Refusal::new(cause, public)
                     .detail(format!("by {}, in control {}", control.operator, control.id)));
@@ -138,7 +143,8 @@ impl Controls {
         let approvers = self
             .against(&ControlAction::ApproveExport, admin, now)
             .map(|it| it.operator.to_ascii_lowercase());
-        let approvers: BTreeSet<_> = approvers.filter(|approver| approver != admin).collect();
+        let approvers: BTreeSet<_> =
+            approvers.filter(|approver| decision.addresses().all(|own| own != approver)).collect();
         require(
             approvers.len() >= 2,
             Cause::ApprovalRequired,

@@ -1,4 +1,4 @@
-//! The checks that Google requires of a key service, in Google's order.
+//! The checks that Google requires of a key service.
 
 use std::sync::Arc;
 
@@ -50,7 +50,10 @@ impl Trust {
             })
         });
         let caller = takes_sign_in.then(|| {
-            with_token("authentication", tokens.authentication, |token| self.sign_in(token, decision, now))
+            let valid = authorization.as_ref().and_then(|result| result.as_ref().ok());
+            with_token("authentication", tokens.authentication, |token| {
+                self.sign_in(token, valid, decision, now)
+            })
         });
         match (caller.transpose(), authorization.transpose()) {
             (Ok(caller), Ok(authorization)) => Ok(Verified { trust: self, caller, authorization }),
@@ -59,39 +62,57 @@ impl Trust {
         }
     }
 
-    fn sign_in(&self, token: &str, decision: &mut Decision, now: Timestamp) -> Result<Caller, Refusal> {
-        let Signed { caller, lifetime } = sign_in::verify(self, token, decision, now)?;
+    /// `authorization` is Google's token, if the method takes one and it is valid.
+    fn sign_in(
+        &self,
+        token: &str,
+        authorization: Option<&Authorization>,
+        decision: &mut Decision,
+        now: Timestamp,
+    ) -> Result<Caller, Refusal> {
+        let Signed { caller, lifetime, signer } = sign_in::verify(self, token, decision, now)?;
+        decision.authentication_kid = Some(signer.kid);
         match &caller {
-            Caller::Peer { url, .. } => decision.peer = Some(url.clone()),
+            Caller::Peer { url, kacls_url, .. } => {
+                if lifetime.is_recent(now) && self.settings.url.matches(kacls_url) {
+                    decision.peer = Some(url.clone());
+                } else {
+                    sign_in::claim(decision, url, "");
+                }
+            }
             Caller::User(user) => {
                 let idp = &self.settings.idps[user.idp];
-                // The guests' IdP can name anybody, so its word counts only where Google names the same guest.
-                if idp.guests && !(decision.is_guest() && decision.email.as_ref() == Some(&user.email)) {
+                let standing =
+                    if idp.guests { check_guest_sign_in(user, authorization, decision) } else { Ok(()) };
+                if standing.is_ok() && lifetime.is_recent(now) {
+                    user.record(idp, decision);
+                } else {
                     sign_in::claim(decision, &idp.issuer, &user.email);
-                    lifetime.check(now)?;
-                    return Err(match decision.is_guest() {
-                        true => Refusal::new(
-                            Cause::UserMismatch,
-                            "names another user than the authorization token",
-                        ),
-                        false if decision.operation.is_privileged() => {
-                            Refusal::new(Cause::NotAdmin, "is a guest's")
-                        }
-                        false => Refusal::new(
-                            Cause::GuestNotPermitted,
-                            "is from the IdP for guests, which serves guests only",
-                        ),
-                    });
                 }
-                decision.authorized_email =
-                    decision.email.replace(user.email.clone()).filter(|it| *it != user.email);
-                decision.idp = Some(idp.issuer.clone());
-                decision.claims.clone_from(&user.claims);
-                decision.delegated = user.delegation.is_some();
+                lifetime.check(now).and(standing)?;
             }
         }
         lifetime.check(now).map(|()| caller)
     }
+}
+
+/// The guests' IdP can name anybody, so its word counts only where Google names the same guest.
+fn check_guest_sign_in(
+    user: &User,
+    authorization: Option<&Authorization>,
+    decision: &Decision,
+) -> Result<(), Refusal> {
+    require(!decision.operation.is_privileged(), Cause::NotAdmin, "is a guest's")?;
+    let (is_guest, email) = match authorization {
+        Some(valid) => (valid.is_guest() != Some(false), Some(&valid.email)),
+        None => (decision.is_guest(), decision.email.as_ref()),
+    };
+    require(is_guest, Cause::GuestNotPermitted, "is from the IdP for guests, which serves guests only")?;
+    require(
+        email == Some(&user.email),
+        Cause::UserMismatch,
+        "names another user than the authorization token",
+    )
 }
 
 fn with_token<T>(
@@ -112,7 +133,8 @@ impl Verified<'_> {
 
     /// On the privileged methods, `decision` must already hold the request's `resource_name`.
     pub fn grant(self, decision: &Decision) -> Result<Grant, Refusal> {
-        let (trust, operation) = (self.trust, &decision.operation);
+        let trust = self.trust;
+        let operation = &decision.operation;
         let user = match self.caller {
             Some(Caller::User(user)) => Some(user),
             Some(Caller::Peer { kacls_url, resource_name, .. }) => {
@@ -133,6 +155,8 @@ impl Verified<'_> {
             check_admin(trust, user.as_deref())?;
             return Ok(Grant { user, authorization: Authorization::default() });
         };
+        // First, because the event holds the other claims only if the token is for this service.
+        check_url(trust, authorization.kacls_url.as_deref().unwrap_or_default())?;
         if let Some(user) = &user {
             require(
                 user.email == authorization.email,
@@ -143,7 +167,6 @@ impl Verified<'_> {
         check_guest(trust, user.as_deref(), &authorization)?;
         check_delegation(operation, user.as_deref(), &authorization)?;
         check_role(operation, &authorization)?;
-        check_url(trust, authorization.kacls_url.as_deref().unwrap_or_default())?;
         check_owner(trust, &authorization)?;
         check_names(operation, &authorization)?;
         Ok(Grant { user, authorization })

@@ -13,12 +13,15 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 use zeroize::Zeroizing;
 
-use crate::key_set::{Epoch, KeySet};
+use crate::key_set::{KeySet, Signer};
 use crate::refusal::Refusal;
 
 /// Room for a sign-in token with some two hundred groups.
 const MAX_TOKEN_BYTES: usize = 16 * 1024;
 const CLOCK_SKEW_SECONDS: i64 = 60;
+/// A token that is further than this from its lifetime says nothing about who is calling: anybody could have
+/// found it in an old log or browser profile.
+const STALE_SECONDS: i64 = 3600;
 
 const ANY_PADDING: GeneralPurposeConfig =
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
@@ -61,7 +64,7 @@ impl<'a, C: DeserializeOwned> Jwt<'a, C> {
         parse().ok_or_else(|| malformed("is not a signed JWT with claims of the right types"))
     }
 
-    pub(crate) fn check_signature(&self, keys: &Arc<KeySet>, now: Timestamp) -> Result<Epoch, Refusal> {
+    pub(crate) fn check_signature(&self, keys: &Arc<KeySet>, now: Timestamp) -> Result<Signer, Refusal> {
         use Algorithm::*;
         let algorithm = self.header.alg.parse().ok().filter(|_| self.header.crit.is_none());
         let Some(algorithm @ (RS256 | RS384 | RS512 | PS256 | PS384 | PS512 | ES256 | ES384 | EdDSA)) =
@@ -114,6 +117,12 @@ impl Lifetime {
         let read = || Some(Self { from: start(iat)?.max(start(nbf)?), until: seconds(exp)? });
         read()
             .ok_or_else(|| Refusal::new(Cause::TokenMalformed, "has no exp, or a time that is not a number"))
+    }
+
+    /// Whether the token is valid, or so nearly that a refusal should still name its user.
+    pub(crate) fn is_recent(self, now: Timestamp) -> bool {
+        let window = self.from.saturating_sub(STALE_SECONDS)..=self.until.saturating_add(STALE_SECONDS);
+        window.contains(&now.as_second())
     }
 
     pub(crate) fn check(self, now: Timestamp) -> Result<(), Refusal> {

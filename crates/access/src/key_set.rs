@@ -1,5 +1,6 @@
 //! One issuer's public keys. Whoever has the sockets fetches them and calls [`KeySet::install`].
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,7 +11,8 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::{SignedDuration, Timestamp};
 use jsonwebtoken::{Algorithm, DecodingKey};
-use keytrail_event::Cause;
+use keytrail_event::{Cause, IssuerKey, redact};
+use ring::digest::{SHA256, digest};
 use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
@@ -22,7 +24,8 @@ const MAX_KEYS: usize = 256;
 /// Bounds the work for a token that names no key.
 const MAX_KEYS_TRIED: usize = 4;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+/// Where a key set comes from. It prints without the credentials that a URL may hold.
+#[derive(Clone, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Source {
     Url(Url),
@@ -36,10 +39,16 @@ pub enum Source {
 impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Url(url) | Self::Discovery(url) => url.fmt(f),
-            Self::File(path) => path.display().fmt(f),
+            Self::Url(url) | Self::Discovery(url) => redact(url.as_str()).fmt(f),
+            Self::File(path) => redact(&path.to_string_lossy()).fmt(f),
             Self::Keyring => f.write_str("the keyring"),
         }
+    }
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
     }
 }
 
@@ -70,7 +79,15 @@ struct Installed {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Epoch(u64);
 
+/// The key that verified a signature.
+#[derive(Clone)]
+pub(crate) struct Signer {
+    pub(crate) kid: String,
+    pub(crate) epoch: Epoch,
+}
+
 struct Key {
+    id: IssuerKey,
     jwk: Jwk,
     decoding: DecodingKey,
     /// For the usual algorithm, as jsonwebtoken parses its key again for each signature.
@@ -116,6 +133,16 @@ impl KeySet {
 
     /// Replaces the keys, and returns how many can check signatures. The others are skipped.
     pub fn install(&self, json: &[u8], now: Timestamp) -> Result<usize, KeySetError> {
+        self.install_with(json, now, drop)
+    }
+
+    /// Like [`Self::install`], but shows the usable keys to `record` before any token can be checked with them.
+    pub fn install_with(
+        &self,
+        json: &[u8],
+        now: Timestamp,
+        record: impl FnOnce(BTreeSet<IssuerKey>),
+    ) -> Result<usize, KeySetError> {
         let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
         let mut set: Value = serde_json::from_slice(json).map_err(|_| KeySetError::Malformed)?;
         let Some(Value::Array(listed)) = set.get_mut("keys").map(Value::take) else {
@@ -131,6 +158,7 @@ impl KeySet {
             Epoch(old.epoch.0 + u64::from(!old.keys.iter().all(is_kept)))
         });
         let count = keys.len();
+        record(keys.iter().map(|key| key.id.clone()).collect());
         self.copy.store(Some(Arc::new(Installed { keys, at: now, epoch })));
         Ok(count)
     }
@@ -146,7 +174,7 @@ impl KeySet {
         message: &str,
         signature: &str,
         now: Timestamp,
-    ) -> Result<Epoch, Refusal> {
+    ) -> Result<Signer, Refusal> {
         let wanting_newer = |refusal| Refusal { wants: Some(Arc::clone(self)), ..refusal };
         let copy = self.copy.load();
         let Some(copy) = copy.as_ref().filter(|copy| self.is_fresh(copy, now)) else {
@@ -160,13 +188,13 @@ impl KeySet {
                 Cause::UnknownSigningKey,
                 "is signed with a key that its issuer does not publish",
             );
-            let detail = format!("{} has no key {:?}", self.issuer, kid.unwrap_or_default());
+            let detail = format!("{} has no key {:?}", redact(&self.issuer), kid.unwrap_or_default());
             return Err(wanting_newer(refusal.detail(detail)));
         }
         let mut tried =
             copy.keys.iter().filter(is_named).filter(|key| key.signs_with(algorithm)).take(MAX_KEYS_TRIED);
-        if tried.any(|key| key.verifies(algorithm, message, signature)) {
-            return Ok(copy.epoch);
+        if let Some(key) = tried.find(|key| key.verifies(algorithm, message, signature)) {
+            return Ok(Signer { kid: key.id.name().to_owned(), epoch: copy.epoch });
         }
         let refusal = Refusal::new(Cause::BadSignature, "has a wrong signature");
         // An issuer that names no keys shows its rotation only in this way.
@@ -180,7 +208,7 @@ impl KeySet {
 
 impl fmt::Debug for KeySet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the key set of {} from {}", self.issuer, self.source)
+        write!(f, "the key set of {} from {}", redact(&self.issuer), self.source)
     }
 }
 
@@ -211,7 +239,23 @@ impl Key {
             ("OKP", "Ed25519") => DecodingKey::from_ed_components(&point(&jwk.x)?).ok()?,
             _ => return None,
         };
-        Some(Self { jwk, decoding, rs256 })
+        // RFC 7638, section 3.2: the required members, in this order.
+        let members = match &*jwk.kty {
+            "RSA" => {
+                let n = URL_SAFE_NO_PAD.encode(number(&jwk.n)?);
+                format!(r#"{{"e":"{}","kty":"RSA","n":"{n}"}}"#, URL_SAFE_NO_PAD.encode(number(&jwk.e)?))
+            }
+            "EC" => format!(
+                r#"{{"crv":"{}","kty":"EC","x":"{}","y":"{}"}}"#,
+                jwk.crv,
+                point(&jwk.x)?,
+                point(&jwk.y)?
+            ),
+            _ => format!(r#"{{"crv":"{}","kty":"OKP","x":"{}"}}"#, jwk.crv, point(&jwk.x)?),
+        };
+        let id =
+            IssuerKey::new(jwk.kid.as_deref(), URL_SAFE_NO_PAD.encode(digest(&SHA256, members.as_bytes())));
+        Some(Self { id, jwk, decoding, rs256 })
     }
 
     fn signs_with(&self, algorithm: Algorithm) -> bool {

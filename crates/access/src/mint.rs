@@ -41,6 +41,7 @@ impl Trust {
             "iss": self.settings.url.as_str(), "aud": DELEGATION_AUDIENCE, "iat": now, "exp": now + DELEGATION_SECONDS,
             "email": user.email, "delegated_to": grant.authorization.delegated_to.as_ref()?,
             "resource_name": grant.resource_name(),
+            "sub": user.sub, "idp_emails": user.idp_emails,
             "idp": idp.issuer, "idp_aud": idp.audiences.first(), "idp_claims": user.claims,
         })))
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
+use keytrail_event::redact;
 use keytrail_files::Span;
 use serde::Deserialize;
 use url::Url;
@@ -94,8 +95,9 @@ impl Settings {
     pub fn warnings(&self) -> Vec<String> {
         let staff: Vec<_> = self.idps.iter().filter(|idp| !idp.guests).collect();
         let unlimited = staff.iter().filter(|idp| self.idps.len() > 1 && idp.domains.is_empty());
-        let warn =
-            |idp: &&Idp| format!("the IdP {} can sign in anybody; limit it with `domains`", idp.issuer);
+        let warn = |idp: &&Idp| {
+            format!("the IdP {} can sign in anybody; limit it with `domains`", redact(&idp.issuer))
+        };
         let nobody =
             staff.is_empty().then(|| "no [[idp]] is set up for staff, so nobody can sign in".to_owned());
         unlimited.map(warn).chain(nobody).collect()
@@ -121,7 +123,7 @@ impl Settings {
             } else {
                 continue;
             };
-            return Err(SettingsError(format!("the IdP {} {mistake}", idp.issuer)));
+            return Err(SettingsError(format!("the IdP {} {mistake}", redact(&idp.issuer))));
         }
         Ok(())
     }
@@ -144,7 +146,7 @@ impl Google {
     }
 
     pub(crate) fn source(&self, issuer: &str) -> Result<Source, SettingsError> {
-        source(&format!("{}/{issuer}", self.jwks_base.trim_end_matches('/')))
+        source(&format!("{}/{issuer}", self.jwks_base.trim_end_matches('/')), "`jwks_base` under [google]")
     }
 
     /// Makes a folder of key sets relative to `dir`.
@@ -156,11 +158,15 @@ impl Google {
 impl Idp {
     pub(crate) fn source(&self) -> Result<Source, SettingsError> {
         if let Some(jwks) = &self.jwks {
-            return source(jwks);
+            return source(jwks, &format!("`jwks` of the IdP {}", redact(&self.issuer)));
         }
         let document = format!("{}/.well-known/openid-configuration", self.issuer.trim_end_matches('/'));
-        let no_url =
-            |_| SettingsError(format!("the IdP {} needs `jwks`, as its issuer is not a URL", self.issuer));
+        let no_url = |_| {
+            SettingsError(format!(
+                "the IdP {} needs `jwks`, as its issuer is not a URL",
+                redact(&self.issuer)
+            ))
+        };
         Url::parse(&document).map(Source::Discovery).map_err(no_url)
     }
 
@@ -170,13 +176,14 @@ impl Idp {
     }
 }
 
-fn source(place: &str) -> Result<Source, SettingsError> {
+fn source(place: &str, setting: &str) -> Result<Source, SettingsError> {
     if !place.contains("://") {
         return Ok(Source::File(place.into()));
     }
-    Url::parse(place)
-        .map(Source::Url)
-        .map_err(|error| SettingsError(format!("{place} is not a URL: {error}")))
+    // Where a malformed URL's password ends cannot be known, so none of it is quoted.
+    Url::parse(place).map(Source::Url).map_err(|error| {
+        SettingsError(format!("{setting} is not a URL: {error}; percent-encode any password in it"))
+    })
 }
 
 fn rebase(place: &mut String, dir: &Path) {

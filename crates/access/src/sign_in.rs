@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use keytrail_event::{Cause, Decision};
+use keytrail_event::{Cause, Decision, redact};
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 use serde::Deserialize;
 use serde_json::Value;
 
 use crate::jwt::{self, Jwt, Lifetime};
-use crate::key_set::{Epoch, KeySet};
+use crate::key_set::{KeySet, Signer};
 use crate::mint::{DELEGATION_AUDIENCE, MIGRATION_AUDIENCE};
 use crate::refusal::Refusal;
 use crate::settings::Idp;
@@ -28,6 +28,10 @@ pub(crate) enum Caller {
 pub(crate) struct User {
     /// The Workspace address.
     pub(crate) email: String,
+    /// The token's `sub`.
+    pub(crate) sub: Option<String>,
+    /// The token's other addresses.
+    pub(crate) idp_emails: Vec<String>,
     /// An index into the settings.
     pub(crate) idp: usize,
     pub(crate) claims: BTreeMap<String, Vec<String>>,
@@ -44,6 +48,19 @@ pub(crate) struct Delegation {
 pub(crate) struct Signed {
     pub(crate) caller: Caller,
     pub(crate) lifetime: Lifetime,
+    pub(crate) signer: Signer,
+}
+
+impl User {
+    /// Names this user in the event as the one who signed in.
+    pub(crate) fn record(&self, idp: &Idp, decision: &mut Decision) {
+        decision.authorized_email = decision.email.replace(self.email.clone()).filter(|it| *it != self.email);
+        decision.sub.clone_from(&self.sub);
+        decision.idp_emails.clone_from(&self.idp_emails);
+        decision.idp = Some(idp.issuer.clone());
+        decision.claims.clone_from(&self.claims);
+        decision.delegated = self.delegation.is_some();
+    }
 }
 
 pub(crate) fn verify(
@@ -53,20 +70,33 @@ pub(crate) fn verify(
     now: Timestamp,
 ) -> Result<Signed, Refusal> {
     let hash = TokenHash::try_from(digest(&SHA256, token.as_bytes()).as_ref()).unwrap_or_default();
-    if let Some(known) =
-        trust.sign_ins.get(&hash).filter(|known| trust.idps[known.user.idp].epoch(now) == Some(known.epoch))
+    if let Some(known) = trust
+        .sign_ins
+        .get(&hash)
+        .filter(|known| trust.idps[known.user.idp].epoch(now) == Some(known.signer.epoch))
     {
-        return Ok(Signed { caller: Caller::User(known.user), lifetime: known.lifetime });
+        return Ok(Signed {
+            caller: Caller::User(known.user),
+            lifetime: known.lifetime,
+            signer: known.signer,
+        });
     }
 
     let jwt = Jwt::<Value>::parse(token)?;
     let checked = check(trust, &jwt, now);
-    let (signed, epoch) =
+    let (signed, is_from_idp) =
         checked.inspect_err(|_| claim(decision, text(&jwt.claims, "iss"), workspace_address(&jwt.claims)))?;
-    if let (Caller::User(user), Some(epoch)) = (&signed.caller, epoch) {
+    if let Caller::User(user) = &signed.caller
+        && is_from_idp
+    {
         trust.sign_ins.put(
             hash,
-            Known { user: Arc::clone(user), lifetime: signed.lifetime, epoch, bytes: token.len() },
+            Known {
+                user: Arc::clone(user),
+                lifetime: signed.lifetime,
+                signer: signed.signer.clone(),
+                bytes: token.len(),
+            },
         );
     }
     Ok(signed)
@@ -81,34 +111,42 @@ pub(crate) fn claim(decision: &mut Decision, issuer: &str, email: &str) {
     }
 }
 
-/// Also gives the key set's epoch, if the token is an IdP's.
-fn check(trust: &Trust, jwt: &Jwt<'_, Value>, now: Timestamp) -> Result<(Signed, Option<Epoch>), Refusal> {
+/// Also says whether the token is an IdP's.
+fn check(trust: &Trust, jwt: &Jwt<'_, Value>, now: Timestamp) -> Result<(Signed, bool), Refusal> {
     let (claims, issuer, settings) = (&jwt.claims, text(&jwt.claims, "iss"), &trust.settings);
     let signed_for = |keys: &Arc<KeySet>, audiences: &[&str]| {
-        let epoch = jwt.check_signature(keys, now)?;
-        jwt::check_audience(&claims["aud"], audiences).map(|()| epoch)
+        let signer = jwt.check_signature(keys, now)?;
+        jwt::check_audience(&claims["aud"], audiences).map(|()| signer)
     };
-    let (caller, epoch) = if let Some(index) = find_idp(&settings.idps, issuer, &claims["aud"]) {
+    let (caller, signer, is_from_idp) = if let Some(index) = find_idp(&settings.idps, issuer, &claims["aud"])
+    {
         let audiences: Vec<_> = settings.idps[index].audiences.iter().map(String::as_str).collect();
-        let epoch = signed_for(&trust.idps[index], &audiences)?;
-        (user(claims, index, &settings.idps[index], claims)?, Some(epoch))
+        let signer = signed_for(&trust.idps[index], &audiences)?;
+        (user(claims, index, &settings.idps[index], claims)?, signer, true)
     } else if settings.url.matches(issuer) {
-        signed_for(&trust.own, &[DELEGATION_AUDIENCE])?;
+        let signer = signed_for(&trust.own, &[DELEGATION_AUDIENCE])?;
         // The IdP is looked up again, so that removing one ends its users' delegations too.
         let index = find_idp(&settings.idps, text(claims, "idp"), &claims["idp_aud"]);
         let index =
             index.filter(|&index| jwt::names_audience(&claims["idp_aud"], &settings.idps[index].audiences));
         let index = index.ok_or_else(|| untrusted(trust, text(claims, "idp")))?;
-        (user(claims, index, &settings.idps[index], &claims["idp_claims"])?, None)
+        (user(claims, index, &settings.idps[index], &claims["idp_claims"])?, signer, false)
     } else if let Some(index) = settings.migration.to.iter().position(|url| url.matches(issuer)) {
-        signed_for(&trust.peers[index], &[MIGRATION_AUDIENCE])?;
+        let signer = signed_for(&trust.peers[index], &[MIGRATION_AUDIENCE])?;
         let (kacls_url, resource_name) =
             (text(claims, "kacls_url").into(), text(claims, "resource_name").into());
-        (Caller::Peer { url: settings.migration.to[index].to_string(), kacls_url, resource_name }, None)
+        (
+            Caller::Peer { url: settings.migration.to[index].to_string(), kacls_url, resource_name },
+            signer,
+            false,
+        )
     } else {
         return Err(untrusted(trust, issuer));
     };
-    Ok((Signed { caller, lifetime: Lifetime::read(&claims["exp"], &claims["iat"], &claims["nbf"])? }, epoch))
+    Ok((
+        Signed { caller, lifetime: Lifetime::read(&claims["exp"], &claims["iat"], &claims["nbf"])?, signer },
+        is_from_idp,
+    ))
 }
 
 /// One issuer can be listed twice, such as for staff and for guests. Then the audience decides.
@@ -122,7 +160,7 @@ fn find_idp(idps: &[Idp], issuer: &str, aud: &Value) -> Option<usize> {
 }
 
 fn untrusted(trust: &Trust, issuer: &str) -> Refusal {
-    let trusted: Vec<_> = trust.settings.idps.iter().map(|idp| &idp.issuer).collect();
+    let trusted: Vec<_> = trust.settings.idps.iter().map(|idp| redact(&idp.issuer)).collect();
     Refusal::new(Cause::UntrustedIssuer, "is from an issuer that is not trusted").detail(format!(
         "its iss is {:?}, and the configured ones are {trusted:?}",
         keytrail_event::clip(issuer, 256)
@@ -144,8 +182,13 @@ fn user(claims: &Value, index: usize, idp: &Idp, listed_in: &Value) -> Result<Ca
         resource_name: text(claims, "resource_name").into(),
     });
     let listed = idp.claims.iter().map(|name| (name.clone(), values(listed_in, name)));
+    let sub = values(claims, "sub").pop();
+    // `idp_emails` is how a delegated token carries them.
+    let mut idp_emails = [values(claims, "email"), values(claims, "idp_emails")].concat();
+    idp_emails.iter_mut().for_each(|address| address.make_ascii_lowercase());
+    idp_emails.retain(|address| !address.is_empty() && *address != email);
     let claims = listed.filter(|(_, values)| !values.is_empty()).collect();
-    Ok(Caller::User(Arc::new(User { email, idp: index, claims, delegation })))
+    Ok(Caller::User(Arc::new(User { email, sub, idp_emails, idp: index, claims, delegation })))
 }
 
 /// A `google_email` replaces `email`, even one that is of no use.
@@ -185,7 +228,7 @@ struct Generations {
 struct Known {
     user: Arc<User>,
     lifetime: Lifetime,
-    epoch: Epoch,
+    signer: Signer,
     bytes: usize,
 }
 

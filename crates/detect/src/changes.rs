@@ -43,7 +43,6 @@ pub(crate) fn observe(cx: &mut Context<'_>, organisation: &mut Organisation) {
                 &mut organisation.incidents,
                 POLICY_CHANGED,
                 [Some(&change.previous), Some(&change.policy)],
-                "",
             );
         }
         Body::ConfigChanged(change) => {
@@ -58,8 +57,8 @@ pub(crate) fn observe(cx: &mut Context<'_>, organisation: &mut Organisation) {
                     Some(format!("; this {among}{verb} {}", quoted(values.first()?)))
                 },
             );
-            let digests = [Some(&change.previous), Some(&change.config)];
-            changed(cx, &mut organisation.incidents, CONFIG_CHANGED, digests, &first.unwrap_or_default());
+            let digests = [change.previous.as_str(), &change.config];
+            config_changed(cx, &mut organisation.incidents, digests, &first.unwrap_or_default());
         }
         Body::PolicyRejected(broken) => {
             rejected(cx, organisation.edit(), POLICY_REJECTED, "policy", &broken.detail)
@@ -73,14 +72,40 @@ pub(crate) fn observe(cx: &mut Context<'_>, organisation: &mut Organisation) {
 
 fn restarted(cx: &mut Context<'_>, started: &Started, organisation: &mut Organisation) {
     let Started { config, policy, key_id, .. } = started;
+    let is_new_node = !organisation.deployment.nodes.iter().any(|node| node.log == cx.event.log);
     let before = organisation.deployment.update(cx, |node| {
         (node.config, node.policy, node.key_id) = (config.clone(), policy.clone(), key_id.clone());
     });
     let Some(before) = before else { return };
     let incidents = &mut organisation.incidents;
-    changed(cx, incidents, CONFIG_CHANGED, [before.config.as_ref(), config.as_ref()], "");
-    changed(cx, incidents, POLICY_CHANGED, [before.policy.as_ref(), policy.as_ref()], "");
-    changed(cx, incidents, KEY_CHANGED, [before.key_id.as_ref(), key_id.as_ref()], "");
+    let digests = [&before.config, config].map(|digest| digest.as_deref().unwrap_or("none"));
+    if is_other_config(digests, is_new_node) {
+        config_changed(cx, incidents, digests, "");
+    }
+    changed(cx, incidents, POLICY_CHANGED, [before.policy.as_ref(), policy.as_ref()]);
+    changed(cx, incidents, KEY_CHANGED, [before.key_id.as_ref(), key_id.as_ref()]);
+}
+
+/// A digest is `<shared settings>-<per-node settings>`, or from release 0.1.0, one part that covers fewer.
+fn is_other_config([before, after]: [&str; 2], is_new_node: bool) -> bool {
+    match (before.split_once('-'), after.split_once('-')) {
+        // `before` is then another node's, with its own addresses and paths.
+        (Some((shared_before, _)), Some((shared_after, _))) if is_new_node => shared_before != shared_after,
+        // The two kinds cannot be compared. An upgraded node compares the values, and records any change.
+        (Some(_), None) | (None, Some(_)) => false,
+        _ => before != after,
+    }
+}
+
+fn config_changed(cx: &mut Context<'_>, incidents: &mut Incidents, digests: [&str; 2], detail: &str) {
+    let [before, after] = digests.map(short);
+    let shared = after.split('-').next().unwrap_or_default();
+    // No digest covers a secret, so the two are equal when only a secret changed.
+    let span = if before == after { String::new() } else { format!(" from {before} to {after}") };
+    let log = quoted(&cx.event.log);
+    incidents.raise(cx, Trip::fact(CONFIG_CHANGED, shared), |_| {
+        format!("{}{span}, last on {log}{detail}.", CONFIG_CHANGED.title)
+    });
 }
 
 /// All that happens to one key within hours, such as being staged and then activated, is one finding.
@@ -108,18 +133,12 @@ fn keys_changed(cx: &mut Context<'_>, change: &KeysChanged, organisation: &mut O
     });
 }
 
-fn changed(
-    cx: &mut Context<'_>,
-    incidents: &mut Incidents,
-    rule: Rule,
-    values: [Option<&String>; 2],
-    detail: &str,
-) {
+fn changed(cx: &mut Context<'_>, incidents: &mut Incidents, rule: Rule, values: [Option<&String>; 2]) {
     if values[0] != values[1] {
         let [before, after] = values.map(|value| short(value.map_or("none", String::as_str)));
         let log = quoted(&cx.event.log);
         incidents.raise(cx, Trip::fact(rule, &after), |_| {
-            format!("{} from {before} to {after}, last on {log}{detail}.", rule.title)
+            format!("{} from {before} to {after}, last on {log}.", rule.title)
         });
     }
 }

@@ -40,7 +40,8 @@ pub(crate) fn privileged_call(cx: &mut Context<'_>, decision: &Decision, inciden
         }
         _ => return,
     };
-    let who = quoted(cx.email.unwrap_or("A caller"));
+    let account = decision.idp_emails.first().map(|address| format!(" (signed in as {})", quoted(address)));
+    let who = quoted(cx.email.unwrap_or("A caller")) + &account.unwrap_or_default();
     let target =
         decision.resource_name.as_deref().map(|name| format!(" on {}", quoted(name))).unwrap_or_default();
     incidents.raise(cx, Trip::fact(rule, ""), |Progress { finding, .. }| {

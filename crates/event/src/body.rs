@@ -62,6 +62,7 @@ macro_rules! bodies {
 bodies! {
     Decision(Box<Decision>) = "decision",
     Withheld(Withheld) = "release.withheld",
+    MigrationRequested(MigrationRequested) = "migration.requested",
     Summarised(Summarised) = "requests.summarised",
     Checkpoint(Checkpoint) = "log.checkpoint",
     Recovered(Recovered) = "log.recovered",
@@ -80,6 +81,7 @@ bodies! {
     ConfigChanged(ConfigChanged) = "config.changed",
     ConfigRejected(ConfigRejected) = "config.rejected",
     KeysChanged(KeysChanged) = "keys.changed",
+    KeySetChanged(KeySetChanged) = "key_set.changed",
     AdminCall(AdminCall) = "admin.call",
     Control(Control) = "control.applied",
     TrailRead(TrailRead) = "trail.read",
@@ -102,6 +104,36 @@ impl From<Decision> for Body {
 pub struct Withheld {
     pub request_id: String,
     pub failure: crate::Cause,
+}
+
+/// A `rewrap` is about to send another key service a signed token that asks for a key. The decision with the
+/// same `request_id` follows, unless the node dies first.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MigrationRequested {
+    pub request_id: String,
+    /// The key service that gets the token.
+    pub peer: String,
+    /// The one resource that the token is good for.
+    pub resource_name: String,
+    /// Whom Google authorized.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub email: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client_ip: Option<IpAddr>,
+}
+
+impl MigrationRequested {
+    /// The announcement of the `rewrap` that `decision` describes.
+    pub fn of(decision: &Decision) -> Self {
+        Self {
+            request_id: decision.request_id.clone().unwrap_or_default(),
+            peer: decision.peer.clone().unwrap_or_default(),
+            resource_name: decision.resource_name.clone().unwrap_or_default(),
+            email: decision.email.clone(),
+            client_ip: decision.client_ip,
+        }
+    }
 }
 
 /// Requests that were counted instead of recorded one by one. None of them released a key.
@@ -224,7 +256,7 @@ pub struct ClockStepped {
 #[serde(default)]
 pub struct Started {
     pub version: String,
-    /// The digest of the settings that decide who may have a key.
+    /// The digest of the settings: those that all nodes share, a hyphen, and this node's own.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub config: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -305,6 +337,47 @@ pub struct KeysChanged {
     pub key_id: Option<String>,
     /// The system account that ran the command, as it says itself.
     pub operator: String,
+}
+
+/// The signing keys that an issuer publishes in its JWKS changed. A key that was replaced under the same `kid`
+/// is in both lists.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct KeySetChanged {
+    pub issuer: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub added: Vec<IssuerKey>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub removed: Vec<IssuerKey>,
+}
+
+impl KeySetChanged {
+    /// A change with empty lists.
+    pub fn new(issuer: String) -> Self {
+        Self { issuer, added: Vec::new(), removed: Vec::new() }
+    }
+}
+
+/// One public key of a token issuer.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct IssuerKey {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kid: Option<String>,
+    /// Its SHA-256 JWK thumbprint (RFC 7638), in base64url.
+    pub thumbprint: String,
+}
+
+impl IssuerKey {
+    /// A long `kid` is cut as in a decision.
+    pub fn new(kid: Option<&str>, thumbprint: String) -> Self {
+        Self { kid: kid.map(|kid| crate::clip(kid, 64)), thumbprint }
+    }
+
+    /// What a decision calls the key: its `kid` or, if it has none, its thumbprint.
+    pub fn name(&self) -> &str {
+        self.kid.as_deref().unwrap_or(&self.thumbprint)
+    }
 }
 
 /// Other settings are in force. `config` and `previous` are digests.

@@ -36,6 +36,12 @@ pub struct Decision {
     /// Whom Google authorized, when that is not who signed in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub authorized_email: Option<String>,
+    /// The `sub` of the sign-in token: the IdP's own name for the account.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sub: Option<String>,
+    /// The account's addresses at the IdP that differ from `email`, as when `google_email` maps it to another.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub idp_emails: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resource_name: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -58,6 +64,12 @@ pub struct Decision {
     /// The issuer that signed the user in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idp: Option<String>,
+    /// The issuer's key that verified the sign-in token. See [`IssuerKey::name`](crate::IssuerKey::name).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub authentication_kid: Option<String>,
+    /// Likewise for Google's token.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub authorization_kid: Option<String>,
     /// The sign-in token's claims that the operator listed.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub claims: BTreeMap<String, Vec<String>>,
@@ -90,7 +102,7 @@ pub struct Decision {
     pub truncated: bool,
 }
 
-/// What a token said that could not be verified. Anyone can write anything here.
+/// What a token said that is forged, stale or meant for another service. Anyone can write anything here.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Claimed {
@@ -119,6 +131,8 @@ impl Decision {
             app: None,
             email: None,
             authorized_email: None,
+            sub: None,
+            idp_emails: Vec::new(),
             resource_name: None,
             message_id: None,
             role: None,
@@ -128,6 +142,8 @@ impl Decision {
             delegated_to: None,
             delegated: false,
             idp: None,
+            authentication_kid: None,
+            authorization_kid: None,
             claims: BTreeMap::new(),
             peer: None,
             algorithm: None,
@@ -163,6 +179,11 @@ impl Decision {
         self.email_type.as_deref().is_some_and(|kind| kind != "google")
     }
 
+    /// Every address of the account that signed in: its Workspace address, and those that it has at the IdP.
+    pub fn addresses(&self) -> impl Iterator<Item = &str> {
+        self.email.iter().chain(&self.idp_emails).map(String::as_str)
+    }
+
     /// Cuts each field to its own share of the event's size, so that padding one cannot push another out.
     pub(crate) fn clip(&mut self) {
         const REASON_BYTES: usize = 1024;
@@ -178,12 +199,15 @@ impl Decision {
         for field in [&mut self.email, &mut self.authorized_email, &mut self.delegated_to] {
             clip(field, 320);
         }
-        let Self { perimeter_id, sealed_perimeter_id, idp, peer, rule, .. } = self;
-        for field in [perimeter_id, sealed_perimeter_id, idp, peer, rule] {
+        let Self { perimeter_id, sealed_perimeter_id, idp, sub, peer, rule, .. } = self;
+        for field in [perimeter_id, sealed_perimeter_id, idp, sub, peer, rule] {
             clip(field, 256);
         }
         let Self { request_id, app, role, email_type, algorithm, spki_hash, key_id, policy, .. } = self;
         for field in [request_id, app, role, email_type, algorithm, spki_hash, key_id, policy] {
+            clip(field, 64);
+        }
+        for field in [&mut self.authentication_kid, &mut self.authorization_kid] {
             clip(field, 64);
         }
         if let Some(Claimed { issuer, email, resource_name, role }) = &mut self.claimed {
@@ -192,6 +216,7 @@ impl Decision {
             }
             clip(role, 64);
         }
+        cut |= keep_within(&mut self.idp_emails, &mut 330);
         cut |= keep_within(&mut self.networks, &mut 512);
         let mut claims_bytes = 5 * 1024;
         self.claims.retain(|name, values| {

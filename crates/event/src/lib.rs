@@ -9,12 +9,14 @@ mod clip;
 mod codes;
 mod decision;
 mod line;
+mod redact;
 
 pub use body::*;
 pub use clip::clip;
 pub use codes::{Cause, ControlAction, Operation, Outcome};
 pub use decision::{Claimed, Decision};
 pub use line::{Draft, Envelope, Event, ParseError, Stamp};
+pub use redact::redact;
 
 /// The `v` of the events that this release writes.
 pub const VERSION: u32 = 1;

@@ -6,7 +6,7 @@ use std::io::Write;
 use jiff::Timestamp;
 use serde::Deserialize;
 
-use crate::{Body, MAX_EVENT_BYTES, VERSION};
+use crate::{Body, ConfigRejected, DependencyFailed, MAX_EVENT_BYTES, VERSION, redact};
 
 /// Room kept for a [`Stamp`], whose log name is a host name and a short suffix.
 const MAX_STAMP_BYTES: usize = 512;
@@ -29,8 +29,12 @@ pub struct Stamp<'a> {
 impl Draft {
     /// `None` if the event would be too long. A decision is cut to fit, so it never is.
     pub fn new(mut body: Body) -> Option<Self> {
-        if let Body::Decision(decision) = &mut body {
-            decision.clip();
+        match &mut body {
+            Body::Decision(decision) => decision.clip(),
+            // These quote the errors of libraries, which quote URLs.
+            Body::DependencyFailed(DependencyFailed { detail, .. })
+            | Body::ConfigRejected(ConfigRejected { detail, .. }) => *detail = redact(detail).into_owned(),
+            _ => {}
         }
         let mut json = Vec::with_capacity(768);
         body.write(&mut json).ok()?;

@@ -31,6 +31,7 @@ fn decision_full_of(text: &str) -> Decision {
         &mut d.resource_name, &mut d.message_id, &mut d.role, &mut d.email_type, &mut d.perimeter_id,
         &mut d.sealed_perimeter_id, &mut d.delegated_to, &mut d.idp, &mut d.peer, &mut d.algorithm,
         &mut d.spki_hash, &mut d.reason, &mut d.key_id, &mut d.policy,
+        &mut d.sub, &mut d.authentication_kid, &mut d.authorization_kid,
         &mut claimed.issuer, &mut claimed.email, &mut claimed.resource_name, &mut claimed.role,
     ];
     for field in fields {
@@ -40,6 +41,7 @@ fn decision_full_of(text: &str) -> Decision {
     d.claimed = Some(claimed);
     d.delegated = true;
     d.client_ip = Some("ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff".parse().unwrap());
+    d.idp_emails = vec![short.clone(); 100];
     d.networks = vec![short.clone(); 500];
     d.claims = (0..40).map(|n| (format!("{short}{n}"), vec![short.clone(); 100])).collect();
     d

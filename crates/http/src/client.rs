@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytes::Bytes;
+use keytrail_event::redact;
 use keytrail_files::Secret;
 use reqwest::header::{CONTENT_TYPE, HeaderMap};
 use reqwest::{ClientBuilder, NoProxy, Proxy, RequestBuilder, redirect};
@@ -56,7 +57,7 @@ impl Outbound {
     }
 }
 
-/// The cause in words. It never holds a body or a proxy's password.
+/// The cause in words. It never holds a body, or the credentials of a URL.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct CallError(String);
@@ -68,7 +69,7 @@ impl From<reqwest::Error> for CallError {
         }
         let error = error.without_url();
         let innermost = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source()).last();
-        Self(innermost.map(ToString::to_string).unwrap_or_default())
+        Self(innermost.map(|cause| redact(&cause.to_string()).into_owned()).unwrap_or_default())
     }
 }
 
@@ -92,7 +93,7 @@ impl Client {
         if url.scheme() == "https" || (url.scheme() == "http" && is_loopback(url)) {
             return Ok(());
         }
-        Err(CallError(format!("{url} must be https, as only loopback may be plain HTTP")))
+        Err(CallError(format!("{} must be https, as only loopback may be plain HTTP", redact(url.as_str()))))
     }
 
     pub async fn get(&self, url: &Url, max_bytes: usize) -> Result<Fetched, CallError> {

@@ -44,7 +44,9 @@ impl Settings {
     /// What every client needs to reach the brokers.
     pub(crate) fn client_config(&self) -> Result<ClientConfig, SecretError> {
         let mut config = ClientConfig::new();
-        config.set("bootstrap.servers", &self.brokers).set("client.id", "keytrail");
+        // librdkafka would take `user:password@` for part of a host name, and send it to DNS.
+        let brokers: Vec<_> = self.brokers.split(',').map(keytrail_event::redact).collect();
+        config.set("bootstrap.servers", brokers.join(",")).set("client.id", "keytrail");
         for (name, value) in &self.properties {
             let value = value.reveal()?;
             if name.ends_with(".location") && *value != "probe" {

@@ -36,7 +36,7 @@ fn main() -> ExitCode {
         if error.downcast_ref().is_some_and(is_closed_pipe) {
             return ExitCode::SUCCESS;
         }
-        for (index, line) in format!("{error:#}").lines().enumerate() {
+        for (index, line) in keytrail_event::redact(&format!("{error:#}")).lines().enumerate() {
             terminal::tell(format!("{}{line}", if index == 0 { "error: " } else { "" }));
         }
         ExitCode::FAILURE

@@ -1,11 +1,12 @@
 //! Keeps each issuer's key set current: one task a set, so at most one fetch of it is ever under way.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use keytrail_access::{KeySet, Source, Trust};
-use keytrail_event::{DependencyFailed, DependencyRestored, clip};
+use keytrail_event::{DependencyFailed, DependencyRestored, IssuerKey, clip, redact};
 use keytrail_http::{Client, Fetched};
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -16,6 +17,7 @@ use url::Url;
 
 use crate::app::App;
 use crate::floods::Bucket;
+use crate::rules;
 
 const MAX_DOCUMENT_BYTES: usize = 1 << 20;
 /// Tokens with unknown keys can cause this many fetches of a set, and then one every ten seconds.
@@ -92,25 +94,26 @@ impl Follower {
         if !at_once {
             self.asked.notified().await;
         }
-        let dependency = || clip(format!("key set of {}", self.keys.issuer()), 512);
+        let issuer = &*redact(self.keys.issuer());
+        let dependency = || clip(format!("key set of {issuer}"), 512);
         let mut failures = 0u32;
         loop {
             self.is_fetching.send_replace(true);
             let live = app.live.load_full();
             let refresh = live.settings.key_sets.refresh.0;
-            let fetched = fetch_key_set(&live.client, &self.keys).await;
-            app.metrics.key_set_fetched(self.keys.issuer(), fetched.is_ok());
+            let fetched = fetch(&live.client, &self.keys, |keys| self.record(&app, keys)).await;
+            app.metrics.key_set_fetched(issuer, fetched.is_ok());
             let pause = match fetched {
                 Ok(life) => {
                     if std::mem::take(&mut failures) > 0 {
-                        tracing::info!(issuer = self.keys.issuer(), "the key set can be fetched again");
+                        tracing::info!(issuer, "the key set can be fetched again");
                         app.journal.note(DependencyRestored { dependency: dependency() });
                     }
                     life.map_or(refresh, |life| life.min(refresh))
                 }
                 Err(detail) => {
                     if failures == 0 {
-                        tracing::warn!(issuer = self.keys.issuer(), detail, "the key set cannot be fetched");
+                        tracing::warn!(issuer, detail, "the key set cannot be fetched");
                         app.journal
                             .note(DependencyFailed { dependency: dependency(), detail: clip(detail, 1024) });
                     }
@@ -123,11 +126,35 @@ impl Follower {
             let _ = timeout(pause, self.asked.notified()).await;
         }
     }
+
+    fn record(&self, app: &Arc<App>, keys: BTreeSet<IssuerKey>) {
+        if rules::record_key_set(app, &self.keys, keys) {
+            let saver = Arc::clone(app);
+            app.tasks.spawn_blocking(move || saver.save_state());
+        }
+    }
 }
 
 /// Fetches and installs `keys` once. Gives the time after which their source wants to be asked again, if it says.
 /// After an error, the copy that was there stays.
 pub async fn fetch_key_set(client: &Client, keys: &KeySet) -> Result<Option<Duration>, String> {
+    fetch(client, keys, drop).await
+}
+
+/// Every error leaves through here, so that none can quote the credentials of a URL.
+async fn fetch(
+    client: &Client,
+    keys: &KeySet,
+    record: impl FnOnce(BTreeSet<IssuerKey>),
+) -> Result<Option<Duration>, String> {
+    fetch_and_install(client, keys, record).await.map_err(|error| redact(&error).into_owned())
+}
+
+async fn fetch_and_install(
+    client: &Client,
+    keys: &KeySet,
+    record: impl FnOnce(BTreeSet<IssuerKey>),
+) -> Result<Option<Duration>, String> {
     let (json, life) = match keys.source() {
         Source::Url(url) => get(client, url).await.map(with_life)?,
         Source::Discovery(url) => {
@@ -143,7 +170,7 @@ pub async fn fetch_key_set(client: &Client, keys: &KeySet) -> Result<Option<Dura
         }
         _ => return Ok(None),
     };
-    match keys.install(&json, Timestamp::now()) {
+    match keys.install_with(&json, Timestamp::now(), record) {
         Ok(0) => Err(format!(
             "{}: it has no key that can check a signature, so every token is refused",
             keys.source()

@@ -145,8 +145,9 @@ fn readings(app: &App) -> Registry {
     let key_ages =
         Purpose::ALL.iter().map(|&purpose| (purpose.to_string(), age(keys.ring.active(purpose).created)));
     gauges("key_age_seconds", "Age of the active key", "purpose", key_ages.collect());
-    let set_ages =
-        live.trust.key_sets().filter_map(|set| Some((set.issuer().to_owned(), age(set.installed_at()?))));
+    let set_ages = live.trust.key_sets().filter_map(|set| {
+        Some((keytrail_event::redact(set.issuer()).into_owned(), age(set.installed_at()?)))
+    });
     gauges("key_set_age_seconds", "Age of the copy of an issuer's key set", "issuer", set_ages.collect());
     registry
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use keytrail_access::{Policy, Source, Trust, Vocabulary};
-use keytrail_files::Span;
+use keytrail_files::{Secret, Span};
 use keytrail_http::{Client, Outbound, Tls};
 use serde::Deserialize;
 
@@ -44,6 +44,8 @@ pub struct Settings {
     pub digest: String,
     /// What the digest covers, each value as `key: value`.
     pub values: BTreeSet<String>,
+    /// The full text of the `values` that hide a secret, by key. Only the fact that one changed is recorded.
+    pub secrets: BTreeMap<String, Secret>,
 }
 
 /// The `[key_sets]` section.
@@ -117,6 +119,7 @@ impl Settings {
             accept_lost_keys: false,
             digest: String::new(),
             values: BTreeSet::new(),
+            secrets: BTreeMap::new(),
         }
     }
 

@@ -154,9 +154,8 @@ impl NodeState {
         self.marks.lock().setback_by(ring)
     }
 
-    /// Returns the ones before.
-    pub(crate) fn replace_rules(&self, rules: Rules) -> Option<Rules> {
-        self.marks.lock().rules.replace(rules)
+    pub(crate) fn with_rules<T>(&self, edit: impl FnOnce(&mut Option<Rules>) -> T) -> T {
+        edit(&mut self.marks.lock().rules)
     }
 
     /// Takes `ring` as the keyring to hold later ones to. If it is of another lineage, all its history is news.

@@ -2,6 +2,8 @@
 
 #![allow(clippy::unwrap_used, clippy::panic)]
 
+mod attribution;
+mod audited_settings;
 mod containment;
 mod delegation;
 mod documents;
@@ -18,6 +20,7 @@ mod migration;
 mod operators;
 mod policy;
 mod reload;
+mod secrets;
 mod setup;
 mod spine;
 mod support;

@@ -147,3 +147,23 @@ fn a_new_service_gets_a_key_only_with_a_token_for_exactly_that() {
     assert_eq!((&event["resource_name"], &event["claimed"]["resource_name"]), (&json!(null), &json!(FILE)));
     assert_eq!(unlisted.hits("/certs"), 0);
 }
+
+#[test]
+fn the_token_for_the_old_service_is_on_record_before_it_leaves() {
+    let old = Site::start().unwrap();
+    let mut slow = Page::new(200, json!({"key": DEK}));
+    slow.delay = Duration::from_secs(60);
+    old.put("/privilegedunwrap", slow);
+    let mut node = with_sections(&format!("[migration]\nfrom = ['{}']", old.url()));
+    let token = migration_token(&node, "migrator", FILE);
+    let body = json!({"authorization": token, "original_kacls_url": old.url(), "wrapped_key": "x"});
+    std::thread::scope(|scope| {
+        scope.spawn(|| node.try_post("rewrap", &body).unwrap_err());
+        eventually("the token to arrive", || (old.hits("/privilegedunwrap") == 1).then_some(()));
+        node.signal(rustix::process::Signal::KILL);
+    });
+    node.kill();
+    let events = node.events_of("migration.requested");
+    assert_eq!(events.len(), 1);
+    assert_has(&events[0], json!({"peer": old.url(), "resource_name": FILE}));
+}

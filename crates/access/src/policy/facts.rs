@@ -40,6 +40,7 @@ pub(super) const BUILT_IN: &[BuiltIn] = &[
     built_in("app", TEXT, |it, _| texts(&it.app)),
     built_in("role", TEXT, |it, _| texts(&it.role)),
     built_in("email", TEXT, |it, _| texts(&it.email)),
+    built_in("account", TEXT, |it, _| texts(it.addresses())),
     built_in("domain", TEXT, |it, _| texts(it.email.as_deref().map(domain_of))),
     built_in("guest", FLAG, |it, _| one(Term::Bool(it.is_guest()))),
     built_in("delegated", FLAG, |it, _| one(Term::Bool(it.delegated))),

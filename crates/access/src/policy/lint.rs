@@ -156,7 +156,9 @@ fn check_text(fact: &str, value: &String, vocabulary: &Vocabulary) -> Result<(),
         "app" if !is_app => {
             "is not an app; they are drive, which covers Docs, meet, calendar, gmail and migration"
         }
-        "email" | "domain" if value.bytes().any(|byte| byte.is_ascii_uppercase()) => "must be in lower case",
+        "email" | "account" | "domain" if value.bytes().any(|byte| byte.is_ascii_uppercase()) => {
+            "must be in lower case"
+        }
         "domain" if value.contains(['@', '*']) => "is not a domain like example.com",
         "idp" if lacks(&vocabulary.idps) => "is not the `issuer` of any [[idp]]",
         "claim" if lacks(&vocabulary.claims) => "is not among the `claims` of any [[idp]]",

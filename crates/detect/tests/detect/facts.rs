@@ -88,3 +88,24 @@ fn a_rotation_is_told_once_whatever_restarts_and_new_nodes_follow() {
     assert_eq!(story.finding().summary, "root activated the wrapping key k2.");
     assert_eq!(story.event(9 * DAY, keys("b", 3, "destroyed", "k1")).findings()[1].severity, High);
 }
+
+#[test]
+fn only_digests_that_cover_the_same_settings_are_compared() {
+    let start = |log, config| json!({ "type": "service.started", "log": log, "config": config });
+    let mut story = Story::default();
+    // A rolling upgrade, and then a new node with addresses of its own.
+    for (log, config) in
+        [("a", "old"), ("b", "old"), ("a", "s1-a"), ("c", "old"), ("b", "s1-b"), ("d", "s1-d")]
+    {
+        story.event(0, start(log, config));
+    }
+    assert_eq!(story.findings(), []);
+    for (log, config) in [("a", "s1-moved"), ("a", "s2-a"), ("e", "s2-e")] {
+        assert_eq!(story.clone().event(DAY, start(log, config)).rules(), ["config_changed"], "{config}");
+    }
+    let secret = json!({ "type": "config.changed", "config": "s1-a", "previous": "s1-a", "added": ["x"] });
+    assert_eq!(
+        story.event(DAY, secret).finding().summary,
+        "Access settings changed, last on a; this added x."
+    );
+}

@@ -1,6 +1,6 @@
 //! `keytrail.toml`. Each crate defines its own sections; this module reads the file and resolves its paths.
 
-mod decisive;
+mod audited;
 pub(crate) mod mistakes;
 mod service;
 
@@ -16,7 +16,7 @@ use keytrail_http::{Outbound, Tls};
 use keytrail_server::{KeySets, Limits};
 use serde::Deserialize;
 
-use self::decisive::Decisive;
+use self::audited::Audited;
 use self::service::Network;
 
 const MAX_CONFIG_BYTES: usize = 1 << 20;
@@ -42,7 +42,7 @@ pub(crate) struct Config {
     #[serde(skip)]
     pub(crate) accept_format_1: bool,
     #[serde(skip)]
-    decisive: Decisive,
+    audited: Audited,
     /// An auditor's host needs none.
     url: Option<KaclsUrl>,
     name: Option<String>,
@@ -106,8 +106,8 @@ impl ConfigFile {
     pub(crate) fn load(&self) -> anyhow::Result<Config> {
         let text = self.read()?;
         let mut config: Config = self.parse_text(&text)?;
-        config.decisive = Decisive::of(&text);
         config.rebase(self.path.parent().unwrap_or(Path::new("")));
+        config.audited = Audited::of(&text, config.outbound.ca.as_deref());
         Ok(config)
     }
 

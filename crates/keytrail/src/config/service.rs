@@ -73,8 +73,9 @@ impl Config {
         settings.keys.clone_from(&self.keys);
         settings.outbound.clone_from(&self.outbound);
         settings.accept_lost_keys = self.accept_lost_keys;
-        settings.digest.clone_from(&self.decisive.digest);
-        settings.values.clone_from(&self.decisive.values);
+        settings.digest.clone_from(&self.audited.digest);
+        settings.values.clone_from(&self.audited.values);
+        settings.secrets.clone_from(&self.audited.secrets);
         (settings.two_person_rule, settings.key_sets, settings.limits) =
             (self.two_person_rule, self.key_sets, self.limits);
         if let Some(kafka) = &self.kafka {

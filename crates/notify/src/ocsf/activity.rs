@@ -109,6 +109,7 @@ fn activity(body: &Body) -> Option<Code> {
         Body::PolicyChanged(_)
         | Body::ConfigChanged(_)
         | Body::KeysChanged(_)
+        | Body::KeySetChanged(_)
         | Body::Control(_)
         | Body::FindingTriaged(_) => Some(UPDATE),
         Body::Pruned(_) => Some(DELETE),

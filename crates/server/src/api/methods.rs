@@ -16,6 +16,7 @@ use zeroize::Zeroizing;
 
 use super::decide::Case;
 use super::migration::Pull;
+use super::record;
 use super::request::{Field, Request};
 use crate::app::{App, Keys};
 
@@ -124,7 +125,8 @@ impl<'a> Work<'a> {
             Self::Rewrap(pull, place) => {
                 let token = sign_token(case, &keys, pull.token.clone()).await?;
                 case.place = Some(case.app.lanes.peer.enter()?);
-                let dek = pull.fetch(&case.live.client, &token, &case.decision).await?;
+                let announced = record::announce_migration(case).await?;
+                let dek = pull.fetch(&case.live.client, &token, &case.decision, announced).await?;
                 rewrap(&dek, place, ring, &mut case.decision)?
             }
             Self::Delegate(token) => {

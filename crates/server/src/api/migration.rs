@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 use zeroize::Zeroizing;
 
+use super::record::Announced;
+
 const MAX_ANSWER_BYTES: usize = 8 * 1024;
 
 pub(super) struct Pull<'a> {
@@ -33,11 +35,13 @@ struct Answer {
 }
 
 impl Pull<'_> {
+    /// The token opens a key at the other service, so it leaves only against the receipt for its event.
     pub(super) async fn fetch(
         &self,
         client: &Client,
         token: &str,
         decision: &Decision,
+        _announced: Announced,
     ) -> Result<Dek, Refusal> {
         let failed = |why: &str| {
             Refusal::new(Cause::PeerFailed, "the old key service did not give the key").detail(why)

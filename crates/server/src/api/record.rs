@@ -5,16 +5,43 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use hyper::StatusCode;
 use keytrail_access::Refusal;
-use keytrail_event::{Body, Cause, Withheld, clip};
+use keytrail_event::{Body, Cause, MigrationRequested, Withheld, clip};
 use keytrail_journal::CommitError;
 use keytrail_keys::{Held, Pending, Released};
 
 use super::decide::Case;
+use crate::app::{App, Live};
 use crate::floods::{Allowance, Stranger};
 use crate::reply::{self, Reply};
 
 /// The reply, and the cause if it is an error.
 type Answered = (Reply, Option<Cause>);
+
+/// Proof that a `migration.requested` event is durable and, with `wait_for_ack`, relayed.
+pub(super) struct Announced(());
+
+/// Records that a signed token is about to go to another key service. The decision comes too late for that:
+/// the node could die while it waits for the answer.
+pub(super) async fn announce_migration(case: &Case<'_>) -> Result<Announced, Refusal> {
+    let event = Body::from(MigrationRequested::of(&case.decision));
+    let Ok(receipt) = case.app.commit(event).await else {
+        return Err(Refusal::new(Cause::JournalUnavailable, "the request cannot be recorded; try again"));
+    };
+    if !await_relay(case.app, case.live, receipt.seq()).await {
+        return Err(Refusal::new(Cause::RelayBehind, "the audit trail is too far behind; try again"));
+    }
+    Ok(Announced(()))
+}
+
+/// Waits for Kafka to acknowledge an event, if `wait_for_ack` is set. Returns false if it did not in time.
+async fn await_relay(app: &App, live: &Live, seq: u64) -> bool {
+    let Some(limit) = live.settings.wait_for_ack else { return true };
+    let is_relayed = tokio::time::timeout(limit, app.journal.relayed(seq)).await.is_ok();
+    if !is_relayed {
+        app.overdue.fetch_max(seq + 1, Ordering::Relaxed);
+    }
+    is_relayed
+}
 
 pub(super) async fn release(case: Case<'_>, values: Vec<(&'static str, Held)>) -> Answered {
     let Case { app, live, decision, place: _place, .. } = case;
@@ -22,17 +49,12 @@ pub(super) async fn release(case: Case<'_>, values: Vec<(&'static str, Held)>) -
     tracing::debug!(request_id, operation = %decision.operation, "allowed");
     let failure = match app.commit(Pending::new(decision, values)).await {
         Ok(receipt) => {
-            let is_relayed = match live.settings.wait_for_ack {
-                Some(limit) => tokio::time::timeout(limit, app.journal.relayed(receipt.seq())).await.is_ok(),
-                None => true,
-            };
-            if is_relayed {
+            if await_relay(app, live, receipt.seq()).await {
                 return (
                     reply::json(StatusCode::OK, Bytes::from_owner(Released::from(receipt).into_json())),
                     None,
                 );
             }
-            app.overdue.fetch_max(receipt.seq() + 1, Ordering::Relaxed);
             Cause::RelayBehind
         }
         Err(None) => Cause::JournalUnavailable,

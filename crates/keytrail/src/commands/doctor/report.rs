@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+use keytrail_event::redact;
 use keytrail_files::printable;
 use serde_json::json;
 
@@ -51,7 +52,7 @@ impl Report {
             Level::Warn => "warn",
             Level::Fail => "FAIL",
         };
-        let (found, mend) = (found.to_string(), mend.to_string());
+        let [found, mend] = [found.to_string(), mend.to_string()].map(|text| redact(&text).into_owned());
         let line = if self.as_json {
             let mend = Some(mend).filter(|mend| !mend.is_empty());
             let line = json!({"result": word.to_lowercase(), "check": check, "found": found, "mend": mend});
