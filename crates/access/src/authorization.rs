@@ -50,7 +50,17 @@ impl Authorization {
         if claims.role.as_deref() == Some("descrypter") {
             claims.role = Some("decrypter".into());
         }
-        for claim in [&mut claims.perimeter_id, &mut claims.delegated_to, &mut claims.kacls_owner_domain] {
+        // Google writes a claim that does not apply as the empty string.
+        for claim in [
+            &mut claims.perimeter_id,
+            &mut claims.delegated_to,
+            &mut claims.kacls_owner_domain,
+            &mut claims.role,
+            &mut claims.email_type,
+            &mut claims.email_verification_type,
+            &mut claims.spki_hash_algorithm,
+            &mut claims.message_id,
+        ] {
             claim.take_if(|text| text.is_empty());
         }
         decision.authorization_kid = Some(signer.kid);
@@ -70,7 +80,7 @@ impl Authorization {
         Ok(claims)
     }
 
-    /// `None` for a kind of account that this release does not know.
+    /// Whether the user has no Google account. `None` for a kind of account that this release does not know.
     pub(crate) fn is_guest(&self) -> Option<bool> {
         self.email_types().try_fold(false, |is_guest, kind| match kind {
             "google" => Some(is_guest),

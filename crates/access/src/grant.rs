@@ -5,14 +5,13 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use keytrail_event::{Cause, Decision, Operation};
 
-use crate::MAX_NAME_BYTES;
 use crate::authorization::Authorization;
 use crate::jwt::decode_base64;
 use crate::refusal::{Refusal, require};
-use crate::sign_in::{self, Caller, Signed, User};
+use crate::sign_in::{self, Caller, Signed};
 use crate::trust::Trust;
-
-const MAX_GMAIL_NAME_BYTES: usize = 512;
+use crate::user::User;
+use crate::{MAX_GMAIL_NAME_BYTES, MAX_NAME_BYTES, guests};
 
 /// The tokens of a request. Those that its method does not take are ignored.
 #[derive(Clone, Copy, Default)]
@@ -76,43 +75,33 @@ impl Trust {
             Caller::Peer { url, kacls_url, .. } => {
                 if lifetime.is_recent(now) && self.settings.url.matches(kacls_url) {
                     decision.peer = Some(url.clone());
+                    decision.backup = self.settings.migration.is_backup(url);
                 } else {
                     sign_in::claim(decision, url, "");
                 }
             }
             Caller::User(user) => {
                 let idp = &self.settings.idps[user.idp];
-                let standing =
-                    if idp.guests { check_guest_sign_in(user, authorization, decision) } else { Ok(()) };
-                if standing.is_ok() && lifetime.is_recent(now) {
+                // `None` where nothing vouches for a guest. The request is then refused for Google's token.
+                let standing = match authorization {
+                    _ if !idp.guests => Some(Ok(())),
+                    Some(authorization) => Some(guests::check_sign_in(&self.settings, user, authorization)),
+                    None if decision.operation.is_privileged() => {
+                        Some(Err(Refusal::new(Cause::NotAdmin, "is a guest's")))
+                    }
+                    None => None,
+                };
+                if matches!(standing, Some(Ok(()))) && lifetime.is_recent(now) {
                     user.record(idp, decision);
                 } else {
                     sign_in::claim(decision, &idp.issuer, &user.email);
                 }
-                lifetime.check(now).and(standing)?;
+                lifetime.check(now)?;
+                standing.transpose()?;
             }
         }
         lifetime.check(now).map(|()| caller)
     }
-}
-
-/// The guests' IdP can name anybody, so its word counts only where Google names the same guest.
-fn check_guest_sign_in(
-    user: &User,
-    authorization: Option<&Authorization>,
-    decision: &Decision,
-) -> Result<(), Refusal> {
-    require(!decision.operation.is_privileged(), Cause::NotAdmin, "is a guest's")?;
-    let (is_guest, email) = match authorization {
-        Some(valid) => (valid.is_guest() != Some(false), Some(&valid.email)),
-        None => (decision.is_guest(), decision.email.as_ref()),
-    };
-    require(is_guest, Cause::GuestNotPermitted, "is from the IdP for guests, which serves guests only")?;
-    require(
-        email == Some(&user.email),
-        Cause::UserMismatch,
-        "names another user than the authorization token",
-    )
 }
 
 fn with_token<T>(
@@ -164,11 +153,11 @@ impl Verified<'_> {
                 "the two tokens name different users",
             )?;
         }
-        check_guest(trust, user.as_deref(), &authorization)?;
+        guests::check_account_type(&trust.settings, user.as_deref(), &authorization)?;
         check_delegation(operation, user.as_deref(), &authorization)?;
         check_role(operation, &authorization)?;
         check_owner(trust, &authorization)?;
-        check_names(operation, &authorization)?;
+        check_names(decision, &authorization)?;
         Ok(Grant { user, authorization })
     }
 }
@@ -215,18 +204,6 @@ fn check_admin(trust: &Trust, user: Option<&User>) -> Result<(), Refusal> {
     require(user.is_some_and(is_listed), Cause::NotAdmin, "this method is for listed administrators only")
 }
 
-fn check_guest(trust: &Trust, user: Option<&User>, authorization: &Authorization) -> Result<(), Refusal> {
-    let is_from_guest_idp = user.is_some_and(|user| trust.settings.idps[user.idp].guests);
-    match authorization.is_guest() {
-        None => Err(Refusal::new(Cause::GuestNotPermitted, "the user's email_type is not a known one")),
-        Some(is_guest) => require(
-            is_guest == is_from_guest_idp,
-            Cause::GuestNotPermitted,
-            "guests must sign in at the IdP for guests, if there is one",
-        ),
-    }
-}
-
 fn check_delegation(
     operation: &Operation,
     user: Option<&User>,
@@ -260,7 +237,12 @@ fn check_role(operation: &Operation, authorization: &Authorization) -> Result<()
         Operation::PrivateKeySign => &["signer"],
         _ => &[],
     };
-    if authorization.role.as_deref().is_some_and(|role| allowed.contains(&role)) {
+    let is_allowed = match authorization.role.as_deref() {
+        Some(role) => allowed.contains(&role),
+        // Google names no role for `delegate`. The delegate's own wrap or unwrap still needs one.
+        None => *operation == Operation::Delegate,
+    };
+    if is_allowed {
         return Ok(());
     }
     Err(Refusal::new(Cause::RoleNotPermitted, format!("{operation} needs the role {}", allowed.join(" or "))))
@@ -287,9 +269,12 @@ fn check_owner(trust: &Trust, authorization: &Authorization) -> Result<(), Refus
     .map_err(|refusal| refusal.detail(format!("kacls_owner_domain is {named:?}")))
 }
 
-fn check_names(operation: &Operation, authorization: &Authorization) -> Result<(), Refusal> {
-    let is_gmail = matches!(operation, Operation::PrivateKeyDecrypt | Operation::PrivateKeySign);
-    let longest = if is_gmail { MAX_GMAIL_NAME_BYTES } else { MAX_NAME_BYTES };
+fn check_names(decision: &Decision, authorization: &Authorization) -> Result<(), Refusal> {
+    let longest = match decision.app.as_deref() {
+        Some("drive" | "meet" | "calendar") => MAX_NAME_BYTES,
+        // Google states no limit for migration, which moves Gmail's keys too, nor for apps that come later.
+        _ => MAX_GMAIL_NAME_BYTES,
+    };
     let length = |claim: &Option<String>| claim.as_ref().map_or(0, String::len);
     let fits = (1..=longest).contains(&length(&authorization.resource_name));
     require(fits, Cause::MalformedRequest, "the token's resource_name is missing or too long")?;

@@ -1,18 +1,19 @@
 //! The checks that every kind of token shares: its form, signature, audience and times.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use base64::Engine;
 use base64::alphabet;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use jiff::Timestamp;
-use jsonwebtoken::Algorithm;
 use keytrail_event::Cause;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 use zeroize::Zeroizing;
 
+use crate::jwk::{self, KeyNames};
 use crate::key_set::{KeySet, Signer};
 use crate::refusal::Refusal;
 
@@ -46,7 +47,12 @@ pub(crate) struct Jwt<'a, C> {
 #[derive(Deserialize)]
 struct Header {
     alg: String,
-    kid: Option<String>,
+    #[serde(default)]
+    kid: Value,
+    #[serde(default)]
+    x5t: Value,
+    #[serde(default, rename = "x5t#S256")]
+    x5t_s256: Value,
     crit: Option<IgnoredAny>,
 }
 
@@ -61,21 +67,34 @@ impl<'a, C: DeserializeOwned> Jwt<'a, C> {
             let (header, claims) = message.split_once('.')?;
             Some(Self { claims: read_object(claims)?, header: read_object(header)?, message, signature })
         };
-        parse().ok_or_else(|| malformed("is not a signed JWT with claims of the right types"))
+        parse().ok_or_else(|| {
+            let refusal = malformed("is not a signed JWT with claims of the right types");
+            match token.split('.').count() {
+                5 => {
+                    refusal.detail("it has the five parts of a JWE; turn off ID token encryption at the IdP")
+                }
+                _ => refusal,
+            }
+        })
     }
 
     pub(crate) fn check_signature(&self, keys: &Arc<KeySet>, now: Timestamp) -> Result<Signer, Refusal> {
-        use Algorithm::*;
-        let algorithm = self.header.alg.parse().ok().filter(|_| self.header.crit.is_none());
-        let Some(algorithm @ (RS256 | RS384 | RS512 | PS256 | PS384 | PS512 | ES256 | ES384 | EdDSA)) =
-            algorithm
-        else {
-            let refusal =
-                Refusal::new(Cause::BadSignature, "is not signed with a supported public-key algorithm");
-            return Err(refusal.detail(format!("its alg is {:?}", self.header.alg)));
+        let Header { alg, kid, x5t, x5t_s256, crit } = &self.header;
+        let Some(algorithm) = jwk::algorithm(alg).filter(|_| crit.is_none()) else {
+            let detail = match crit {
+                Some(_) => "its header has `crit`, and no extension is supported".to_owned(),
+                None => format!("its alg is {alg:?}, and the IdP must use one such as RS256"),
+            };
+            let public = "is not signed with a supported public-key algorithm";
+            return Err(Refusal::new(Cause::BadSignature, public).detail(detail));
         };
-        keys.verify(self.header.kid.as_deref(), algorithm, self.message, self.signature, now)
+        keys.verify(&KeyNames::new(kid, x5t, x5t_s256), algorithm, self.message, self.signature, now)
     }
+}
+
+/// A claim that is a string, or else the empty string.
+pub(crate) fn text<'a>(claims: &'a Value, name: &str) -> &'a str {
+    claims[name].as_str().unwrap_or_default()
 }
 
 fn read_object<T: DeserializeOwned>(part: &str) -> Option<T> {
@@ -99,11 +118,24 @@ pub(crate) fn check_audience(aud: &Value, accepted: &[impl AsRef<str>]) -> Resul
         .detail(format!("accepted are {accepted:?}, and its aud is {aud}")))
 }
 
+/// OpenID Connect Core, section 3.1.3.7: `azp` is the client that the token was issued to. Another client
+/// that gets our audience into its tokens must not be able to use them here.
+pub(crate) fn check_authorized_party(azp: &Value, accepted: &[String]) -> Result<(), Refusal> {
+    if azp.is_null() || azp == "" || accepted.iter().any(|client| azp == client) {
+        return Ok(());
+    }
+    Err(Refusal::new(Cause::WrongAudience, "was issued to another client")
+        .detail(format!("its azp is {azp}, which is not among the `audiences` {accepted:?}")))
+}
+
 /// When a token counts, in seconds since 1970.
 #[derive(Clone, Copy)]
 pub(crate) struct Lifetime {
     from: i64,
     until: i64,
+    issued: Option<i64>,
+    /// `until` comes from `max_token_age`, and not from `exp`.
+    is_shortened: bool,
 }
 
 impl Lifetime {
@@ -114,9 +146,22 @@ impl Lifetime {
             number => number.as_f64().map(|seconds| seconds as i64),
         };
         let start = |claim: &Value| if claim.is_null() { Some(i64::MIN) } else { seconds(claim) };
-        let read = || Some(Self { from: start(iat)?.max(start(nbf)?), until: seconds(exp)? });
+        let read = || {
+            Some(Self {
+                from: start(iat)?.max(start(nbf)?),
+                until: seconds(exp)?,
+                issued: seconds(iat),
+                is_shortened: false,
+            })
+        };
         read()
             .ok_or_else(|| Refusal::new(Cause::TokenMalformed, "has no exp, or a time that is not a number"))
+    }
+
+    /// Ends the lifetime `max_age` after `iat`. `None` if the token has no `iat`.
+    pub(crate) fn limited_to(self, max_age: Duration) -> Option<Self> {
+        let limit = self.issued?.saturating_add_unsigned(max_age.as_secs());
+        Some(Self { until: self.until.min(limit), is_shortened: limit < self.until, ..self })
     }
 
     /// Whether the token is valid, or so nearly that a refusal should still name its user.
@@ -126,10 +171,11 @@ impl Lifetime {
     }
 
     pub(crate) fn check(self, now: Timestamp) -> Result<(), Refusal> {
-        let (late, early) =
-            (now.as_second().saturating_sub(self.until), self.from.saturating_sub(now.as_second()));
+        let late = now.as_second().saturating_sub(self.until);
+        let early = self.from.saturating_sub(now.as_second());
         if late > CLOCK_SKEW_SECONDS {
-            return Err(Refusal::new(Cause::TokenExpired, "has expired").detail(format!("{late} s ago")));
+            let by = if self.is_shortened { ", by its iat and the IdP's `max_token_age`" } else { "" };
+            return Err(Refusal::new(Cause::TokenExpired, "has expired").detail(format!("{late} s ago{by}")));
         }
         if early > CLOCK_SKEW_SECONDS {
             let detail = format!("it is {early} s ahead; check this host's clock");
@@ -151,4 +197,9 @@ pub(crate) fn normal_email(mut email: String) -> Result<String, Refusal> {
 
 pub(crate) fn domain_of(email: &str) -> &str {
     email.rsplit_once('@').map_or("", |(_, domain)| domain)
+}
+
+/// Subdomains are not included.
+pub(crate) fn is_in_domains(email: &str, domains: &[String]) -> bool {
+    domains.iter().any(|domain| domain.eq_ignore_ascii_case(domain_of(email)))
 }

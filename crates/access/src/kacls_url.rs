@@ -5,16 +5,36 @@ use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
 /// A key service's base URL. Trailing slashes, the case of scheme and host, and a default port do not count.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, Eq)]
 pub struct KaclsUrl {
     url: Url,
     text: String,
+    written: String,
+}
+
+impl PartialEq for KaclsUrl {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
 }
 
 impl KaclsUrl {
     /// With no trailing slash.
     pub fn as_str(&self) -> &str {
         &self.text
+    }
+
+    /// As the configuration spells it.
+    pub(crate) fn as_written(&self) -> &str {
+        &self.written
+    }
+
+    /// This URL in its configured spelling, but with a trailing slash only if `registered` has one too.
+    /// `registered` is Google's spelling, and people add or drop that slash without meaning anything by it.
+    pub fn with_slash_of(&self, registered: &str) -> Self {
+        let written =
+            if registered.ends_with('/') { &self.written } else { self.written.trim_end_matches('/') };
+        Self { written: written.to_owned(), ..self.clone() }
     }
 
     pub fn url(&self) -> &Url {
@@ -55,7 +75,7 @@ impl FromStr for KaclsUrl {
         if has_extras || is_mended || !matches!(url.scheme(), "https" | "http") {
             return Err(FORM);
         }
-        Ok(Self { text: url.as_str().trim_end_matches('/').to_owned(), url })
+        Ok(Self { text: url.as_str().trim_end_matches('/').to_owned(), url, written: text.to_owned() })
     }
 }
 

@@ -6,23 +6,17 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
-use aws_lc_rs::signature::{ParsedPublicKey, RSA_PKCS1_2048_8192_SHA256, RsaPublicKeyComponents};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::{SignedDuration, Timestamp};
-use jsonwebtoken::{Algorithm, DecodingKey};
 use keytrail_event::{Cause, IssuerKey, redact};
-use ring::digest::{SHA256, digest};
-use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
 
-use crate::jwt::decode_base64;
+use crate::jwk::{Key, KeyNames, Unusable};
 use crate::refusal::Refusal;
 
 const MAX_KEYS: usize = 256;
-/// Bounds the work for a token that names no key.
-const MAX_KEYS_TRIED: usize = 4;
+/// Bounds the work for a token that names no key. Entra ID and PingFederate publish up to a dozen or so.
+const MAX_KEYS_TRIED: usize = 16;
 
 /// Where a key set comes from. It prints without the credentials that a URL may hold.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -61,6 +55,29 @@ pub enum KeySetError {
     TooMany,
 }
 
+/// A key that an issuer publishes, and that is not used. It prints with the reason.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SkippedKey {
+    label: String,
+    /// `None` for an encryption key.
+    problem: Option<String>,
+}
+
+impl SkippedKey {
+    /// Whether it is marked as an encryption key, which is normal, as opposed to damaged or unsupported.
+    pub fn is_for_encryption(&self) -> bool {
+        self.problem.is_none()
+    }
+}
+
+impl fmt::Display for SkippedKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let reason = self.problem.as_deref().unwrap_or("its `use`, `key_ops` or `alg` is not for signatures");
+        write!(f, "the key {} is skipped: {reason}", self.label)
+    }
+}
+
+/// The JWKS of one issuer, as it was last fetched.
 pub struct KeySet {
     pub(crate) issuer: String,
     pub(crate) source: Source,
@@ -71,6 +88,7 @@ pub struct KeySet {
 
 struct Installed {
     keys: Vec<Key>,
+    skipped: Vec<(KeyNames, SkippedKey)>,
     at: Timestamp,
     epoch: Epoch,
 }
@@ -84,29 +102,6 @@ pub(crate) struct Epoch(u64);
 pub(crate) struct Signer {
     pub(crate) kid: String,
     pub(crate) epoch: Epoch,
-}
-
-struct Key {
-    id: IssuerKey,
-    jwk: Jwk,
-    decoding: DecodingKey,
-    /// For the usual algorithm, as jsonwebtoken parses its key again for each signature.
-    rs256: Option<ParsedPublicKey>,
-}
-
-#[derive(Default, PartialEq, Deserialize)]
-#[serde(default)]
-struct Jwk {
-    kty: String,
-    kid: Option<String>,
-    alg: Option<String>,
-    r#use: Option<String>,
-    key_ops: Option<Vec<String>>,
-    crv: String,
-    n: String,
-    e: String,
-    x: String,
-    y: String,
 }
 
 impl KeySet {
@@ -127,8 +122,14 @@ impl KeySet {
         self.copy.load().as_ref().map(|copy| copy.at)
     }
 
+    /// Whether there is a recent copy, and it has a key that can check signatures.
     pub fn is_usable(&self, now: Timestamp) -> bool {
-        self.epoch(now).is_some()
+        self.copy.load().as_ref().is_some_and(|copy| self.is_fresh(copy, now) && !copy.keys.is_empty())
+    }
+
+    /// The keys of the copy in use that cannot check signatures.
+    pub fn skipped_keys(&self) -> Vec<SkippedKey> {
+        self.copy.load().iter().flat_map(|copy| &copy.skipped).map(|(_, skipped)| skipped.clone()).collect()
     }
 
     /// Replaces the keys, and returns how many can check signatures. The others are skipped.
@@ -144,22 +145,43 @@ impl KeySet {
         record: impl FnOnce(BTreeSet<IssuerKey>),
     ) -> Result<usize, KeySetError> {
         let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
-        let mut set: Value = serde_json::from_slice(json).map_err(|_| KeySetError::Malformed)?;
-        let Some(Value::Array(listed)) = set.get_mut("keys").map(Value::take) else {
-            return Err(KeySetError::Malformed);
+        let listed = match serde_json::from_slice(json).map_err(|_| KeySetError::Malformed)? {
+            Value::Object(mut set) => match set.remove("keys") {
+                Some(Value::Array(listed)) => listed,
+                // PowerShell's ConvertTo-Json writes a list of one as its member.
+                Some(one @ Value::Object(_)) => vec![one],
+                None if set.contains_key("kty") => vec![set.into()],
+                _ => return Err(KeySetError::Malformed),
+            },
+            Value::Array(listed) if listed.iter().any(|key| key["kty"].is_string()) => listed,
+            _ => return Err(KeySetError::Malformed),
         };
         if listed.len() > MAX_KEYS {
             return Err(KeySetError::TooMany);
         }
-        let keys: Vec<_> =
-            listed.into_iter().filter_map(|key| Key::new(Jwk::deserialize(key).ok()?)).collect();
+        let mut keys = Vec::new();
+        let mut skipped = Vec::new();
+        for jwk in &listed {
+            let problem = match Key::parse(jwk) {
+                Ok(key) => {
+                    keys.push(key);
+                    continue;
+                }
+                Err(Unusable::ForEncryption) => None,
+                Err(Unusable::Unsupported(problem)) => Some(problem),
+            };
+            let names = KeyNames::of(jwk);
+            let label = names.label();
+            skipped.push((names, SkippedKey { label, problem }));
+        }
         let epoch = self.copy.load().as_ref().map_or(Epoch(0), |old| {
-            let is_kept = |old: &Key| keys.iter().any(|key| key.jwk == old.jwk);
+            let is_kept =
+                |old: &Key| keys.iter().any(|key| key.id == old.id && key.algorithms == old.algorithms);
             Epoch(old.epoch.0 + u64::from(!old.keys.iter().all(is_kept)))
         });
         let count = keys.len();
         record(keys.iter().map(|key| key.id.clone()).collect());
-        self.copy.store(Some(Arc::new(Installed { keys, at: now, epoch })));
+        self.copy.store(Some(Arc::new(Installed { keys, skipped, at: now, epoch })));
         Ok(count)
     }
 
@@ -167,38 +189,63 @@ impl KeySet {
         self.copy.load().as_ref().filter(|copy| self.is_fresh(copy, now)).map(|copy| copy.epoch)
     }
 
+    /// Every refusal asks for a newer copy: an issuer may replace a key and keep its `kid`, or name no keys.
     pub(crate) fn verify(
         self: &Arc<Self>,
-        kid: Option<&str>,
-        algorithm: Algorithm,
+        named: &KeyNames,
+        algorithm: &str,
         message: &str,
         signature: &str,
         now: Timestamp,
     ) -> Result<Signer, Refusal> {
-        let wanting_newer = |refusal| Refusal { wants: Some(Arc::clone(self)), ..refusal };
+        let refuse = |cause, public, detail| {
+            Err(Refusal { wants: Some(Arc::clone(self)), ..Refusal::new(cause, public).detail(detail) })
+        };
+        let unavailable =
+            |detail| refuse(Cause::KeySetUnavailable, "cannot be checked now; try again", detail);
         let copy = self.copy.load();
         let Some(copy) = copy.as_ref().filter(|copy| self.is_fresh(copy, now)) else {
-            let refusal = Refusal::new(Cause::KeySetUnavailable, "cannot be checked now; try again");
-            return Err(wanting_newer(refusal.detail(format!("no recent key set from {}", self.source))));
+            return unavailable(format!("no recent key set from {}", self.source));
         };
-        let is_named =
-            |key: &&Key| kid.is_none() || key.jwk.kid.as_deref().is_none_or(|own| Some(own) == kid);
-        if !copy.keys.iter().any(|key| is_named(&key)) {
-            let refusal = Refusal::new(
-                Cause::UnknownSigningKey,
-                "is signed with a key that its issuer does not publish",
-            );
-            let detail = format!("{} has no key {:?}", redact(&self.issuer), kid.unwrap_or_default());
-            return Err(wanting_newer(refusal.detail(detail)));
+        let skipped = || {
+            let skipped = copy.skipped.iter().find(|(names, _)| names.overlaps(named));
+            skipped.map(|(_, skipped)| skipped.to_string())
+        };
+        if copy.keys.is_empty() {
+            let reason = skipped().map(|reason| format!("; {reason}")).unwrap_or_default();
+            return unavailable(format!("{} has no key that can check a signature{reason}", self.source));
         }
-        let mut tried =
-            copy.keys.iter().filter(is_named).filter(|key| key.signs_with(algorithm)).take(MAX_KEYS_TRIED);
+
+        // A key that the header names is the only one to try. Failing that, any that it does not rule out.
+        let is_named = copy.keys.iter().any(|key| key.names.overlaps(named));
+        let candidates = copy.keys.iter().filter(|key| match is_named {
+            true => key.names.overlaps(named),
+            false => named.kid.is_none() || key.names.kid.is_none(),
+        });
+        let fitting = candidates.clone().filter(|key| key.algorithms.contains(&algorithm));
+        let mut tried = fitting.clone().take(MAX_KEYS_TRIED);
         if let Some(key) = tried.find(|key| key.verifies(algorithm, message, signature)) {
             return Ok(Signer { kid: key.id.name().to_owned(), epoch: copy.epoch });
         }
-        let refusal = Refusal::new(Cause::BadSignature, "has a wrong signature");
-        // An issuer that names no keys shows its rotation only in this way.
-        Err(if kid.is_none() { wanting_newer(refusal) } else { refusal })
+
+        let issuer = redact(&self.issuer);
+        let unknown = "is signed with a key that its issuer does not publish for signatures";
+        match skipped() {
+            Some(reason) if !is_named => {
+                refuse(Cause::UnknownSigningKey, unknown, format!("at {issuer}, {reason}"))
+            }
+            _ if candidates.count() == 0 => {
+                refuse(Cause::UnknownSigningKey, unknown, format!("{issuer} has no key {}", named.label()))
+            }
+            _ => {
+                let detail = match fitting.count() {
+                    0 => format!("the key {} of {issuer} is not for {algorithm}", named.label()),
+                    1..=MAX_KEYS_TRIED => format!("no key {} of {issuer} made it", named.label()),
+                    count => format!("it names no key, and only {MAX_KEYS_TRIED} of {count} were tried"),
+                };
+                refuse(Cause::BadSignature, "has a wrong signature", detail)
+            }
+        }
     }
 
     fn is_fresh(&self, copy: &Installed, now: Timestamp) -> bool {
@@ -209,76 +256,5 @@ impl KeySet {
 impl fmt::Debug for KeySet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "the key set of {} from {}", redact(&self.issuer), self.source)
-    }
-}
-
-impl Key {
-    fn new(jwk: Jwk) -> Option<Self> {
-        let is_for_signatures = jwk.r#use.as_deref().is_none_or(|purpose| purpose == "sig")
-            && jwk.key_ops.as_ref().is_none_or(|operations| operations.iter().any(|it| it == "verify"))
-            && jwk.alg.as_deref().is_none_or(|name| name.parse::<Algorithm>().is_ok());
-        // Some issuers pad, use the other alphabet, or keep a sign byte.
-        let number = |text| {
-            Some(decode_base64(text)?.iter().copied().skip_while(|&byte| byte == 0).collect::<Vec<_>>())
-        };
-        let point = |text| Some(URL_SAFE_NO_PAD.encode(decode_base64(text)?));
-        let mut rs256 = None;
-        let decoding = match (&*jwk.kty, &*jwk.crv) {
-            _ if !is_for_signatures => return None,
-            ("RSA", _) => {
-                let rsa = RsaPublicKeyComponents {
-                    n: number(&jwk.n).filter(|n| n.len() >= 256)?,
-                    e: number(&jwk.e)?,
-                };
-                rs256 = rsa.to_parsed_public_key(&RSA_PKCS1_2048_8192_SHA256).ok();
-                DecodingKey::from_rsa_raw_components(&rsa.n, &rsa.e)
-            }
-            ("EC", "P-256" | "P-384") => {
-                DecodingKey::from_ec_components(&point(&jwk.x)?, &point(&jwk.y)?).ok()?
-            }
-            ("OKP", "Ed25519") => DecodingKey::from_ed_components(&point(&jwk.x)?).ok()?,
-            _ => return None,
-        };
-        // RFC 7638, section 3.2: the required members, in this order.
-        let members = match &*jwk.kty {
-            "RSA" => {
-                let n = URL_SAFE_NO_PAD.encode(number(&jwk.n)?);
-                format!(r#"{{"e":"{}","kty":"RSA","n":"{n}"}}"#, URL_SAFE_NO_PAD.encode(number(&jwk.e)?))
-            }
-            "EC" => format!(
-                r#"{{"crv":"{}","kty":"EC","x":"{}","y":"{}"}}"#,
-                jwk.crv,
-                point(&jwk.x)?,
-                point(&jwk.y)?
-            ),
-            _ => format!(r#"{{"crv":"{}","kty":"OKP","x":"{}"}}"#, jwk.crv, point(&jwk.x)?),
-        };
-        let id =
-            IssuerKey::new(jwk.kid.as_deref(), URL_SAFE_NO_PAD.encode(digest(&SHA256, members.as_bytes())));
-        Some(Self { id, jwk, decoding, rs256 })
-    }
-
-    fn signs_with(&self, algorithm: Algorithm) -> bool {
-        let fits = match algorithm {
-            Algorithm::ES256 => self.jwk.crv == "P-256",
-            Algorithm::ES384 => self.jwk.crv == "P-384",
-            Algorithm::EdDSA => self.jwk.crv == "Ed25519",
-            _ => self.jwk.kty == "RSA",
-        };
-        fits && self
-            .jwk
-            .alg
-            .as_deref()
-            .is_none_or(|name| name.parse().is_ok_and(|own: Algorithm| own == algorithm))
-    }
-
-    fn verifies(&self, algorithm: Algorithm, message: &str, signature: &str) -> bool {
-        let message = message.as_bytes();
-        match (algorithm, &self.rs256) {
-            (Algorithm::RS256, Some(key)) => URL_SAFE_NO_PAD
-                .decode(signature)
-                .is_ok_and(|signature| key.verify_sig(message, &signature).is_ok()),
-            _ => jsonwebtoken::crypto::verify(signature, message, &self.decoding, algorithm).unwrap_or(false),
-        }
     }
 }

@@ -5,8 +5,11 @@
 //! request's [`Decision`](keytrail_event::Decision).
 
 mod authorization;
+mod claims;
 mod controls;
 mod grant;
+mod guests;
+mod jwk;
 mod jwt;
 mod kacls_url;
 mod key_set;
@@ -17,12 +20,13 @@ mod refusal;
 mod settings;
 mod sign_in;
 mod trust;
+mod user;
 
 pub use controls::Controls;
 pub use grant::{Grant, Tokens, Verified};
 pub use jwt::decode_base64;
 pub use kacls_url::KaclsUrl;
-pub use key_set::{KeySet, KeySetError, Source};
+pub use key_set::{KeySet, KeySetError, SkippedKey, Source};
 pub use mint::UnsignedToken;
 pub use policy::{Policy, PolicyError, Vocabulary};
 pub use refusal::Refusal;
@@ -31,3 +35,6 @@ pub use trust::Trust;
 
 /// The longest `resource_name` outside Gmail, and the longest `perimeter_id`.
 pub const MAX_NAME_BYTES: usize = 128;
+
+/// The longest `resource_name` of Gmail's.
+pub const MAX_GMAIL_NAME_BYTES: usize = 512;

@@ -42,16 +42,17 @@ impl Trust {
             "email": user.email, "delegated_to": grant.authorization.delegated_to.as_ref()?,
             "resource_name": grant.resource_name(),
             "sub": user.sub, "idp_emails": user.idp_emails,
-            "idp": idp.issuer, "idp_aud": idp.audiences.first(), "idp_claims": user.claims,
+            "idp": idp.issuer, "idp_aud": idp.audiences.first(), "idp_claims": user.claims_to_delegate(),
         })))
     }
 
-    /// Asks `old` for the key of a grant of `rewrap`.
+    /// Asks `old` for the key of a grant of `rewrap`. Both URLs are spelt as configured, since other
+    /// vendors' services compare them byte for byte.
     pub fn migration_token(&self, grant: &Grant, old: &KaclsUrl, now: Timestamp) -> UnsignedToken {
         let now = now.as_second();
         UnsignedToken(json!({
-            "iss": self.settings.url.as_str(), "aud": MIGRATION_AUDIENCE, "iat": now, "exp": now + MIGRATION_SECONDS,
-            "kacls_url": old.as_str(), "resource_name": grant.resource_name(),
+            "iss": self.settings.url.as_written().trim_end_matches('/'), "aud": MIGRATION_AUDIENCE, "iat": now, "exp": now + MIGRATION_SECONDS,
+            "kacls_url": old.as_written(), "resource_name": grant.resource_name(),
         }))
     }
 }

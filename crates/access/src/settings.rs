@@ -12,11 +12,16 @@ use url::Url;
 use crate::KaclsUrl;
 use crate::key_set::Source;
 
-pub(crate) const GOOGLE_ISSUERS: [(&str, &str); 5] = [
+/// By its name, Gmail's "Send to anyone". Google's table of issuers does not have it.
+pub(crate) const SEND_TO_ANYONE_ISSUER: &str = "gsuitecse-tokenissuer-gmail-sta@system.gserviceaccount.com";
+const DISCOVERY_PATH: &str = "/.well-known/openid-configuration";
+
+pub(crate) const GOOGLE_ISSUERS: [(&str, &str); 6] = [
     ("gsuitecse-tokenissuer-drive@system.gserviceaccount.com", "drive"),
     ("gsuitecse-tokenissuer-meet@system.gserviceaccount.com", "meet"),
     ("gsuitecse-tokenissuer-calendar@system.gserviceaccount.com", "calendar"),
     ("gsuitecse-tokenissuer-gmail@system.gserviceaccount.com", "gmail"),
+    (SEND_TO_ANYONE_ISSUER, "gmail"),
     ("apps-security-cse-kaclscommunication@system.gserviceaccount.com", "migration"),
 ];
 
@@ -50,7 +55,7 @@ pub struct Google {
 pub struct Idp {
     pub issuer: String,
     pub audiences: Vec<String>,
-    /// A URL or a file. Without it, OpenID discovery.
+    /// A file, or the URL of a JWKS or a discovery document. Without it, discovery under `issuer`.
     pub jwks: Option<String>,
     #[serde(default)]
     pub admins: Vec<String>,
@@ -62,6 +67,10 @@ pub struct Idp {
     /// The claims that events record and the policy can see.
     #[serde(default)]
     pub claims: Vec<String>,
+    /// The claim that holds the user's address, in place of `email`. A `google_email` still replaces it.
+    pub email_claim: Option<String>,
+    /// How long after its `iat` a token ends, whatever its `exp` says. Without it, 30 days.
+    pub max_token_age: Option<Span>,
 }
 
 /// The `[migration]` section.
@@ -73,6 +82,26 @@ pub struct Migration {
     pub from: Vec<KaclsUrl>,
     /// These may pull keys from us.
     pub to: Vec<KaclsUrl>,
+    /// Our backup key service, or the one whose backup we are. Keys go both ways, and that is expected.
+    pub backup: Vec<KaclsUrl>,
+}
+
+impl Migration {
+    /// Whether `url` is under `backup`.
+    pub fn is_backup(&self, url: &str) -> bool {
+        self.backup.iter().any(|backup| backup.matches(url))
+    }
+
+    /// Lists each `backup` under `from` and `to` as well.
+    pub(crate) fn include_backups(&mut self) {
+        for backup in &self.backup {
+            for list in [&mut self.from, &mut self.to] {
+                if !list.contains(backup) {
+                    list.push(backup.clone());
+                }
+            }
+        }
+    }
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -93,14 +122,33 @@ impl Settings {
 
     /// What is allowed, and probably not meant.
     pub fn warnings(&self) -> Vec<String> {
-        let staff: Vec<_> = self.idps.iter().filter(|idp| !idp.guests).collect();
-        let unlimited = staff.iter().filter(|idp| self.idps.len() > 1 && idp.domains.is_empty());
-        let warn = |idp: &&Idp| {
-            format!("the IdP {} can sign in anybody; limit it with `domains`", redact(&idp.issuer))
-        };
-        let nobody =
-            staff.is_empty().then(|| "no [[idp]] is set up for staff, so nobody can sign in".to_owned());
-        unlimited.map(warn).chain(nobody).collect()
+        let (guests, staff): (Vec<_>, Vec<_>) = self.idps.iter().partition(|idp| idp.guests);
+        let mut warnings = Vec::new();
+        if staff.is_empty() {
+            warnings.push("no [[idp]] is set up for staff, so nobody can sign in".to_owned());
+        }
+        let refuses_guests = guests.iter().any(|idp| idp.domains.is_empty());
+        let effect =
+            if refuses_guests { ", and until then guests with a Google account are refused" } else { "" };
+        for idp in staff.iter().filter(|idp| self.idps.len() > 1 && idp.domains.is_empty()) {
+            let issuer = redact(&idp.issuer);
+            warnings.push(format!("the IdP {issuer} can sign in anybody; limit it with `domains`{effect}"));
+        }
+        let home_domains: Vec<_> =
+            staff.iter().flat_map(|idp| &idp.domains).chain(&self.owner_domains).collect();
+        for domain in guests.iter().flat_map(|idp| &idp.domains) {
+            if home_domains.iter().any(|home| home.eq_ignore_ascii_case(domain)) {
+                warnings.push(format!(
+                    "{domain} is a staff or partner domain, so the guest IdP cannot sign it in"
+                ));
+            }
+        }
+        for idp in self.idps.iter().filter(|idp| idp.issuer.contains(DISCOVERY_PATH)) {
+            let issuer = redact(&idp.issuer);
+            warnings
+                .push(format!("{issuer} is a discovery document; set `issuer` to the issuer that it names"));
+        }
+        warnings
     }
 
     pub(crate) fn check(&self) -> Result<(), SettingsError> {
@@ -116,6 +164,8 @@ impl Settings {
                 "signs in guests, so it cannot have `admins`"
             } else if idp.domains.iter().any(|domain| domain.is_empty() || domain.contains(['@', '*'])) {
                 "has a wrong entry in `domains`; write each in full, like example.com"
+            } else if idp.email_claim.as_deref() == Some("") {
+                "has an empty `email_claim`; name a claim such as \"upn\", or leave it out"
             } else if self.idps[..index].iter().any(overlaps) {
                 "is listed twice with the same audience"
             } else if is_taken {
@@ -156,11 +206,20 @@ impl Google {
 }
 
 impl Idp {
+    /// Whether `iss` is this IdP's. Google's ID tokens may leave out the scheme; nobody else's do.
+    pub(crate) fn is_named(&self, iss: &str) -> bool {
+        self.issuer == iss || (iss == "accounts.google.com" && self.issuer == "https://accounts.google.com")
+    }
+
     pub(crate) fn source(&self) -> Result<Source, SettingsError> {
         if let Some(jwks) = &self.jwks {
-            return source(jwks, &format!("`jwks` of the IdP {}", redact(&self.issuer)));
+            return Ok(match source(jwks, &format!("`jwks` of the IdP {}", redact(&self.issuer)))? {
+                // Entra ID's needs `?appid=` for an application with a signing key of its own.
+                Source::Url(url) if url.path().ends_with(DISCOVERY_PATH) => Source::Discovery(url),
+                other => other,
+            });
         }
-        let document = format!("{}/.well-known/openid-configuration", self.issuer.trim_end_matches('/'));
+        let document = format!("{}{DISCOVERY_PATH}", self.issuer.trim_end_matches('/'));
         let no_url = |_| {
             SettingsError(format!(
                 "the IdP {} needs `jwks`, as its issuer is not a URL",

@@ -1,22 +1,25 @@
 //! The token that says who is calling: a user's from an IdP, a delegate's from us, or another key service's.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
-use keytrail_event::{Cause, Decision, redact};
+use keytrail_event::{Cause, Decision, clip, redact};
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
-use serde::Deserialize;
 use serde_json::Value;
 
-use crate::jwt::{self, Jwt, Lifetime};
+use crate::jwt::{self, Jwt, Lifetime, text};
 use crate::key_set::{KeySet, Signer};
 use crate::mint::{DELEGATION_AUDIENCE, MIGRATION_AUDIENCE};
 use crate::refusal::Refusal;
 use crate::settings::Idp;
 use crate::trust::Trust;
+use crate::user::{self, User};
 
+/// Far beyond the hours that IdPs give an ID token by default, so that it only ends tokens that never expire.
+const DEFAULT_MAX_TOKEN_AGE: Duration = Duration::from_secs(30 * 24 * 3600);
 /// What one of the cache's two generations may hold, counted as the length of the tokens.
 const GENERATION_BYTES: usize = 8 << 20;
 
@@ -25,42 +28,11 @@ pub(crate) enum Caller {
     Peer { url: String, kacls_url: String, resource_name: String },
 }
 
-pub(crate) struct User {
-    /// The Workspace address.
-    pub(crate) email: String,
-    /// The token's `sub`.
-    pub(crate) sub: Option<String>,
-    /// The token's other addresses.
-    pub(crate) idp_emails: Vec<String>,
-    /// An index into the settings.
-    pub(crate) idp: usize,
-    pub(crate) claims: BTreeMap<String, Vec<String>>,
-    /// Set when the caller is not the user, but acts for them.
-    pub(crate) delegation: Option<Delegation>,
-}
-
-pub(crate) struct Delegation {
-    pub(crate) to: String,
-    pub(crate) resource_name: String,
-}
-
 /// A caller whose token's signature and audience hold. Its time may be up.
 pub(crate) struct Signed {
     pub(crate) caller: Caller,
     pub(crate) lifetime: Lifetime,
     pub(crate) signer: Signer,
-}
-
-impl User {
-    /// Names this user in the event as the one who signed in.
-    pub(crate) fn record(&self, idp: &Idp, decision: &mut Decision) {
-        decision.authorized_email = decision.email.replace(self.email.clone()).filter(|it| *it != self.email);
-        decision.sub.clone_from(&self.sub);
-        decision.idp_emails.clone_from(&self.idp_emails);
-        decision.idp = Some(idp.issuer.clone());
-        decision.claims.clone_from(&self.claims);
-        decision.delegated = self.delegation.is_some();
-    }
 }
 
 pub(crate) fn verify(
@@ -83,21 +55,21 @@ pub(crate) fn verify(
     }
 
     let jwt = Jwt::<Value>::parse(token)?;
-    let checked = check(trust, &jwt, now);
-    let (signed, is_from_idp) =
-        checked.inspect_err(|_| claim(decision, text(&jwt.claims, "iss"), workspace_address(&jwt.claims)))?;
-    if let Caller::User(user) = &signed.caller
-        && is_from_idp
-    {
-        trust.sign_ins.put(
-            hash,
-            Known {
-                user: Arc::clone(user),
-                lifetime: signed.lifetime,
-                signer: signed.signer.clone(),
-                bytes: token.len(),
-            },
-        );
+    let claims = &jwt.claims;
+    let idp = find_idp(&trust.settings.idps, text(claims, "iss"), &claims["aud"]);
+    let checked = match idp {
+        Some(index) => check_id_token(trust, index, &jwt, now),
+        None => check_service_token(trust, &jwt, now),
+    };
+    let signed = checked.inspect_err(|_| {
+        let email_claim = idp.and_then(|index| trust.settings.idps[index].email_claim.as_deref());
+        let email = user::workspace_address(claims, email_claim.unwrap_or("email"));
+        claim(decision, text(claims, "iss"), &email.unwrap_or_default());
+    })?;
+    if let (Caller::User(user), Some(_)) = (&signed.caller, idp) {
+        let signer = signed.signer.clone();
+        let known = Known { user: Arc::clone(user), lifetime: signed.lifetime, signer, bytes: token.len() };
+        trust.sign_ins.put(hash, known);
     }
     Ok(signed)
 }
@@ -111,103 +83,92 @@ pub(crate) fn claim(decision: &mut Decision, issuer: &str, email: &str) {
     }
 }
 
-/// Also says whether the token is an IdP's.
-fn check(trust: &Trust, jwt: &Jwt<'_, Value>, now: Timestamp) -> Result<(Signed, bool), Refusal> {
-    let (claims, issuer, settings) = (&jwt.claims, text(&jwt.claims, "iss"), &trust.settings);
-    let signed_for = |keys: &Arc<KeySet>, audiences: &[&str]| {
+/// A token of the IdP at `index` in the settings.
+fn check_id_token(
+    trust: &Trust,
+    index: usize,
+    jwt: &Jwt<'_, Value>,
+    now: Timestamp,
+) -> Result<Signed, Refusal> {
+    let idp = &trust.settings.idps[index];
+    let claims = &jwt.claims;
+    let signer = jwt.check_signature(&trust.idps[index], now)?;
+    jwt::check_audience(&claims["aud"], &idp.audiences)?;
+    jwt::check_authorized_party(&claims["azp"], &idp.audiences)?;
+    let user = User::from_id_token(claims, idp, index)?;
+    let stated = lifetime_of(claims)?;
+    let lifetime = match idp.max_token_age {
+        Some(max_age) => stated.limited_to(max_age.0).ok_or_else(|| {
+            Refusal::new(Cause::TokenMalformed, "has no iat").detail("the IdP's `max_token_age` needs one")
+        })?,
+        None => stated.limited_to(DEFAULT_MAX_TOKEN_AGE).unwrap_or(stated),
+    };
+    Ok(Signed { caller: Caller::User(Arc::new(user)), lifetime, signer })
+}
+
+/// A delegated token of our own, or another key service's.
+fn check_service_token(trust: &Trust, jwt: &Jwt<'_, Value>, now: Timestamp) -> Result<Signed, Refusal> {
+    let settings = &trust.settings;
+    let claims = &jwt.claims;
+    let issuer = text(claims, "iss");
+    let signed_for = |keys: &Arc<KeySet>, audience: &str| {
         let signer = jwt.check_signature(keys, now)?;
-        jwt::check_audience(&claims["aud"], audiences).map(|()| signer)
+        jwt::check_audience(&claims["aud"], &[audience]).map(|()| signer)
     };
-    let (caller, signer, is_from_idp) = if let Some(index) = find_idp(&settings.idps, issuer, &claims["aud"])
-    {
-        let audiences: Vec<_> = settings.idps[index].audiences.iter().map(String::as_str).collect();
-        let signer = signed_for(&trust.idps[index], &audiences)?;
-        (user(claims, index, &settings.idps[index], claims)?, signer, true)
-    } else if settings.url.matches(issuer) {
-        let signer = signed_for(&trust.own, &[DELEGATION_AUDIENCE])?;
+    if settings.url.matches(issuer) {
+        let signer = signed_for(&trust.own, DELEGATION_AUDIENCE)?;
         // The IdP is looked up again, so that removing one ends its users' delegations too.
-        let index = find_idp(&settings.idps, text(claims, "idp"), &claims["idp_aud"]);
-        let index =
-            index.filter(|&index| jwt::names_audience(&claims["idp_aud"], &settings.idps[index].audiences));
-        let index = index.ok_or_else(|| untrusted(trust, text(claims, "idp")))?;
-        (user(claims, index, &settings.idps[index], &claims["idp_claims"])?, signer, false)
-    } else if let Some(index) = settings.migration.to.iter().position(|url| url.matches(issuer)) {
-        let signer = signed_for(&trust.peers[index], &[MIGRATION_AUDIENCE])?;
-        let (kacls_url, resource_name) =
-            (text(claims, "kacls_url").into(), text(claims, "resource_name").into());
-        (
-            Caller::Peer { url: settings.migration.to[index].to_string(), kacls_url, resource_name },
-            signer,
-            false,
-        )
-    } else {
-        return Err(untrusted(trust, issuer));
+        let index = find_idp(&settings.idps, text(claims, "idp"), &claims["idp_aud"])
+            .filter(|&index| jwt::names_audience(&claims["idp_aud"], &settings.idps[index].audiences))
+            .ok_or_else(|| untrusted(trust, text(claims, "idp"), &claims["idp_aud"]))?;
+        let user = User::from_delegated_token(claims, &settings.idps[index], index)?;
+        return Ok(Signed { caller: Caller::User(Arc::new(user)), lifetime: lifetime_of(claims)?, signer });
+    }
+    let index = settings.migration.to.iter().position(|url| url.matches(issuer));
+    let index = index.ok_or_else(|| untrusted(trust, issuer, &claims["aud"]))?;
+    let signer = signed_for(&trust.peers[index], MIGRATION_AUDIENCE)?;
+    let caller = Caller::Peer {
+        url: settings.migration.to[index].to_string(),
+        kacls_url: text(claims, "kacls_url").into(),
+        resource_name: text(claims, "resource_name").into(),
     };
-    Ok((
-        Signed { caller, lifetime: Lifetime::read(&claims["exp"], &claims["iat"], &claims["nbf"])?, signer },
-        is_from_idp,
-    ))
+    Ok(Signed { caller, lifetime: lifetime_of(claims)?, signer })
+}
+
+fn lifetime_of(claims: &Value) -> Result<Lifetime, Refusal> {
+    Lifetime::read(&claims["exp"], &claims["iat"], &claims["nbf"])
 }
 
 /// One issuer can be listed twice, such as for staff and for guests. Then the audience decides.
 fn find_idp(idps: &[Idp], issuer: &str, aud: &Value) -> Option<usize> {
-    let fits = |idp: &Idp| idp.issuer == issuer && jwt::names_audience(aud, &idp.audiences);
+    let fits = |idp: &Idp| idp.is_named(issuer) && jwt::names_audience(aud, &idp.audiences);
     // A token for both audiences gets the lesser standing.
     let as_guest = idps.iter().position(|idp| idp.guests && fits(idp));
     as_guest
         .or_else(|| idps.iter().position(fits))
-        .or_else(|| idps.iter().position(|idp| idp.issuer == issuer))
+        .or_else(|| idps.iter().position(|idp| idp.is_named(issuer)))
 }
 
-fn untrusted(trust: &Trust, issuer: &str) -> Refusal {
-    let trusted: Vec<_> = trust.settings.idps.iter().map(|idp| redact(&idp.issuer)).collect();
-    Refusal::new(Cause::UntrustedIssuer, "is from an issuer that is not trusted").detail(format!(
-        "its iss is {:?}, and the configured ones are {trusted:?}",
-        keytrail_event::clip(issuer, 256)
-    ))
-}
-
-fn user(claims: &Value, index: usize, idp: &Idp, listed_in: &Value) -> Result<Caller, Refusal> {
-    let email = jwt::normal_email(workspace_address(claims).to_owned())?;
-    let domain = jwt::domain_of(&email);
-    if !idp.domains.is_empty() && !idp.domains.iter().any(|allowed| allowed.eq_ignore_ascii_case(domain)) {
-        return Err(Refusal::new(
-            Cause::DomainNotPermitted,
-            "is from an IdP that may not sign in this domain",
-        )
-        .detail(format!("{} is limited to {:?}", idp.issuer, idp.domains)));
-    }
-    let delegation = (!claims["delegated_to"].is_null()).then(|| Delegation {
-        to: text(claims, "delegated_to").into(),
-        resource_name: text(claims, "resource_name").into(),
-    });
-    let listed = idp.claims.iter().map(|name| (name.clone(), values(listed_in, name)));
-    let sub = values(claims, "sub").pop();
-    // `idp_emails` is how a delegated token carries them.
-    let mut idp_emails = [values(claims, "email"), values(claims, "idp_emails")].concat();
-    idp_emails.iter_mut().for_each(|address| address.make_ascii_lowercase());
-    idp_emails.retain(|address| !address.is_empty() && *address != email);
-    let claims = listed.filter(|(_, values)| !values.is_empty()).collect();
-    Ok(Caller::User(Arc::new(User { email, sub, idp_emails, idp: index, claims, delegation })))
-}
-
-/// A `google_email` replaces `email`, even one that is of no use.
-fn workspace_address(claims: &Value) -> &str {
-    text(claims, if claims["google_email"].is_null() { "email" } else { "google_email" })
-}
-
-fn text<'a>(claims: &'a Value, name: &str) -> &'a str {
-    claims[name].as_str().unwrap_or_default()
-}
-
-/// A claim's values as text. `realm_access.roles` reaches into an object, unless a claim has that very name.
-fn values(claims: &Value, name: &str) -> Vec<String> {
-    let claim = claims.get(name).unwrap_or_else(|| name.split('.').fold(claims, |outer, part| &outer[part]));
-    let as_text = |value: &Value| match value {
-        Value::Bool(_) | Value::Number(_) => Some(value.to_string()),
-        other => String::deserialize(other).ok(),
+fn untrusted(trust: &Trust, issuer: &str, aud: &Value) -> Refusal {
+    let settings = &trust.settings;
+    let trusted: Vec<_> = settings.idps.iter().map(|idp| redact(&idp.issuer)).collect();
+    let only_idps = format!("and the configured ones are {trusted:?}");
+    let is_near =
+        |idp: &Idp| idp.issuer.trim_end_matches('/').eq_ignore_ascii_case(issuer.trim_end_matches('/'));
+    let why = if settings.migration.from.iter().any(|url| url.matches(issuer)) {
+        "which [migration] lists under `from` only. It may ask for keys if it is under `to` or `backup`"
+            .into()
+    } else if jwt::names_audience(aud, &[MIGRATION_AUDIENCE]) {
+        "a key service that [migration] does not list under `to` or `backup`".into()
+    } else if settings.idps.iter().any(is_near) {
+        format!("{only_idps}; capitals and a final slash count")
+    } else if issuer.starts_with("https://sts.windows.net/") {
+        format!("{only_idps}; this is a version 1 token of Entra ID, so check that discovery_uri has /v2.0/")
+    } else {
+        only_idps
     };
-    claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice).iter().filter_map(as_text).collect()
+    Refusal::new(Cause::UntrustedIssuer, "is from an issuer that is not trusted")
+        .detail(format!("its iss is {:?}, {why}", clip(issuer, 256)))
 }
 
 type TokenHash = [u8; 32];

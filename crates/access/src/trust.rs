@@ -8,7 +8,7 @@ use keytrail_event::{Cause, Operation};
 use crate::KaclsUrl;
 use crate::key_set::{KeySet, Source};
 use crate::refusal::Refusal;
-use crate::settings::{Settings, SettingsError};
+use crate::settings::{SEND_TO_ANYONE_ISSUER, Settings, SettingsError};
 use crate::sign_in::SignIns;
 
 pub struct Trust {
@@ -24,13 +24,15 @@ pub struct Trust {
 
 impl Trust {
     /// Key sets start empty, except those that `previous` has from the same place.
-    pub fn new(settings: Settings, previous: Option<&Self>) -> Result<Self, SettingsError> {
+    pub fn new(mut settings: Settings, previous: Option<&Self>) -> Result<Self, SettingsError> {
+        settings.migration.include_backups();
         settings.check()?;
         let max_age = SignedDuration::try_from(settings.key_set_max_age.0).unwrap_or(SignedDuration::MAX);
         let key_set = |issuer: &str, source: Source| {
             let max_age = if source == Source::Keyring { SignedDuration::MAX } else { max_age };
-            let mut known =
-                previous.into_iter().flat_map(|old| old.key_sets().chain(&old.peers).chain([&old.own]));
+            let mut known = previous
+                .into_iter()
+                .flat_map(|old| old.key_sets().chain(old.on_demand_key_sets()).chain([&old.own]));
             let same =
                 known.find(|old| old.issuer == issuer && old.source == source && old.max_age == max_age);
             same.cloned().unwrap_or_else(|| Arc::new(KeySet::new(issuer, source, max_age)))
@@ -66,7 +68,17 @@ impl Trust {
 
     /// The key sets of Google and the IdPs, which everyday work needs.
     pub fn key_sets(&self) -> impl Iterator<Item = &Arc<KeySet>> {
-        self.google_key_sets().chain(&self.idps)
+        self.google_key_sets().filter(|keys| !self.is_optional(keys)).chain(&self.idps)
+    }
+
+    /// The other key sets, which are first fetched when a token needs one: peers', and "Send to anyone".
+    pub fn on_demand_key_sets(&self) -> impl Iterator<Item = &Arc<KeySet>> {
+        self.google_key_sets().filter(|keys| self.is_optional(keys)).chain(&self.peers)
+    }
+
+    /// Google does not document this issuer, and a mirror may lack it, so its absence must raise no alarm.
+    fn is_optional(&self, keys: &KeySet) -> bool {
+        keys.issuer == SEND_TO_ANYONE_ISSUER && !self.settings.google.issuers.contains_key(&keys.issuer)
     }
 
     pub fn peer_key_sets(&self) -> impl Iterator<Item = &Arc<KeySet>> {
@@ -96,7 +108,7 @@ impl Trust {
                 Cause::PeerNotPermitted,
                 "original_kacls_url is not a service that keys may come from",
             )
-            .detail(format!("`from` under [migration] does not list {named:?}"))
+            .detail(format!("`from` under [migration] does not list {named:?}, nor does `backup`"))
         })
     }
 }

@@ -8,7 +8,7 @@ use biscuit_auth::{BlockBuilder, KeyPair, PrivateKey, UnverifiedBiscuit};
 use jiff::Timestamp;
 use keytrail_access::operator::{self, Action, Narrowing, OperatorKeys, Request, Role, TokenError};
 use keytrail_access::{Controls, Policy, Vocabulary};
-use keytrail_event::{Control, ControlAction, Decision, Operation};
+use keytrail_event::{Cause, Control, ControlAction, Decision, Operation};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -141,6 +141,32 @@ fn time_is_in_utc_and_an_allow_makes_the_default_a_refusal() {
     assert_eq!(rule("2026-12-21T08:00:00Z"), None);
     for refused in ["2026-12-21T08:30:00+01:00", "2026-12-20T12:00:00Z"] {
         assert_eq!(rule(refused).unwrap(), "no `allow if` matched");
+    }
+}
+
+#[test]
+fn an_unreadable_claim_refuses_exactly_where_some_value_of_it_would() {
+    for (source, is_allowed) in [
+        (r#"reject if claim("groups", "x");"#, false),
+        (r#"reject if claim($name, "x");"#, false),
+        (r#"reject if claim("groups", $g), $g.starts_with("x"), operation($o), $o == "wrap";"#, false),
+        (r#"a($g) <- claim("groups", $g); b($g) <- a($g); deny if b("x");"#, false),
+        (r#"check all claim("groups", $g), $g == "staff";"#, false),
+        (r#"check if claim("groups", "x");"#, false),
+        (r#"check if claim("groups", "staff");"#, true),
+        (r#"reject if claim("amr", "x");"#, true),
+        (r#"reject if claim("groups", "x"), claim("amr", "x");"#, true),
+        (r#"reject if claim("groups", $g), operation($o), $o == "unwrap";"#, true),
+        (r#"allow if operation("wrap"); deny if claim("groups", "x");"#, true),
+    ] {
+        let policy = Policy::parse(source, &Vocabulary::default()).unwrap();
+        let mut decision = Decision::new(Operation::Wrap);
+        decision.claims.insert("groups".into(), vec!["staff".into()]);
+        // An earlier verdict for the same readable facts must not be reused.
+        let _ = policy.judge(&decision, at(0));
+        decision.unreadable_claims.push("groups".into());
+        let cause = policy.judge(&decision, at(0)).err().map(|refusal| refusal.cause);
+        assert_eq!(cause, (!is_allowed).then_some(Cause::PolicyRefused), "{source}");
     }
 }
 

@@ -12,6 +12,7 @@ use crate::words::{amount, quoted};
 use crate::{Rule, Severity};
 
 /// Keys that moved between services. These findings are about the peer, whoever asked.
+/// A backup key service gets a copy of every key, so that is no finding.
 /// Returns whether the decision was one of them.
 pub(crate) fn migration(cx: &mut Context<'_>, decision: &Decision, organisation: &mut Organisation) -> bool {
     let (rule, verb) = match (&decision.outcome, &decision.operation) {
@@ -21,6 +22,9 @@ pub(crate) fn migration(cx: &mut Context<'_>, decision: &Decision, organisation:
         }
         _ => return false,
     };
+    if decision.backup {
+        return true;
+    }
     let peer = quoted(decision.peer.as_deref().unwrap_or("another key service"));
     let direction = if rule == MIGRATION_IN { "from" } else { "to" };
     organisation.edit().incidents.raise(cx, Trip::fact(rule, &peer), |Progress { finding, .. }| {

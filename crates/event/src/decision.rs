@@ -50,6 +50,9 @@ pub struct Decision {
     pub role: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub email_type: Option<String>,
+    /// The user signed in at the guest IdP.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub guest: bool,
     /// The token's perimeter or, on a privileged wrap, the request's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub perimeter_id: Option<String>,
@@ -73,9 +76,15 @@ pub struct Decision {
     /// The sign-in token's claims that the operator listed.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub claims: BTreeMap<String, Vec<String>>,
+    /// The listed claims that the IdP withheld, or sent in a form that is not text. They are not absent.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unreadable_claims: Vec<String>,
     /// The other key service in a migration.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peer: Option<String>,
+    /// `peer` is configured as a backup key service, so the transfer is routine.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub backup: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub algorithm: Option<String>,
     /// The hash of the public half of the Gmail key that was used.
@@ -137,6 +146,7 @@ impl Decision {
             message_id: None,
             role: None,
             email_type: None,
+            guest: false,
             perimeter_id: None,
             sealed_perimeter_id: None,
             delegated_to: None,
@@ -145,7 +155,9 @@ impl Decision {
             authentication_kid: None,
             authorization_kid: None,
             claims: BTreeMap::new(),
+            unreadable_claims: Vec::new(),
             peer: None,
+            backup: false,
             algorithm: None,
             spki_hash: None,
             reason: None,
@@ -174,9 +186,9 @@ impl Decision {
         self.denial.as_ref().or(self.failure.as_ref())
     }
 
-    /// Whether the user has no Google account.
+    /// Whether the user signed in at the guest IdP, or has no Google account.
     pub fn is_guest(&self) -> bool {
-        self.email_type.as_deref().is_some_and(|kind| kind != "google")
+        self.guest || self.email_type.as_deref().is_some_and(|kind| kind != "google")
     }
 
     /// Every address of the account that signed in: its Workspace address, and those that it has at the IdP.
@@ -219,6 +231,7 @@ impl Decision {
         cut |= keep_within(&mut self.idp_emails, &mut 330);
         cut |= keep_within(&mut self.networks, &mut 512);
         let mut claims_bytes = 5 * 1024;
+        cut |= keep_within(&mut self.unreadable_claims, &mut claims_bytes);
         self.claims.retain(|name, values| {
             let fits = spend(name, &mut claims_bytes);
             cut |= !fits || keep_within(values, &mut claims_bytes);

@@ -40,6 +40,9 @@ fn decision_full_of(text: &str) -> Decision {
     let short: String = text.chars().take(9).collect();
     d.claimed = Some(claimed);
     d.delegated = true;
+    d.guest = true;
+    d.backup = true;
+    d.unreadable_claims = vec![short.clone(); 3];
     d.client_ip = Some("ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff".parse().unwrap());
     d.idp_emails = vec![short.clone(); 100];
     d.networks = vec![short.clone(); 500];

@@ -32,7 +32,10 @@ pub(crate) fn not_ready(app: &App, live: &Live) -> Vec<String> {
     let reasons = [
         (app.tasks.is_closed(), "the service is stopping"),
         (!live.trust.google_key_sets().any(is_usable), "no key set of Google's has been fetched lately"),
-        (!live.trust.idp_key_sets().any(is_usable), "no IdP's key set has been fetched lately"),
+        (
+            !live.trust.idp_key_sets().any(is_usable),
+            "no IdP's key set with a usable key has been fetched lately",
+        ),
         (
             live.settings.has_kafka && app.state.synced().is_none(),
             "this node is new, and has not read the other nodes' controls from Kafka yet",

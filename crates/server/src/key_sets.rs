@@ -5,11 +5,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use keytrail_access::{KeySet, Source, Trust};
+use keytrail_access::{KeySet, KeySetError, Source, Trust};
 use keytrail_event::{DependencyFailed, DependencyRestored, IssuerKey, clip, redact};
 use keytrail_http::{Client, Fetched};
 use parking_lot::Mutex;
-use serde::Deserialize;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
@@ -17,7 +16,7 @@ use url::Url;
 
 use crate::app::App;
 use crate::floods::Bucket;
-use crate::rules;
+use crate::{discovery, rules};
 
 const MAX_DOCUMENT_BYTES: usize = 1 << 20;
 /// Tokens with unknown keys can cause this many fetches of a set, and then one every ten seconds.
@@ -40,12 +39,12 @@ struct Follower {
 }
 
 impl Followers {
-    /// Follows the sets of `trust`, and no others. A peer's is first fetched when that peer calls.
+    /// Follows the sets of `trust`, and no others. Some are first fetched when a token needs them.
     pub(crate) fn follow(&self, app: &Arc<App>, trust: &Trust) {
         let wanted: Vec<_> = trust
             .key_sets()
             .map(|keys| (keys, true))
-            .chain(trust.peer_key_sets().map(|keys| (keys, false)))
+            .chain(trust.on_demand_key_sets().map(|keys| (keys, false)))
             .collect();
         let mut followers = self.0.lock();
         followers.retain(|(follower, _)| wanted.iter().any(|(keys, _)| Arc::ptr_eq(keys, &follower.keys)));
@@ -101,7 +100,11 @@ impl Follower {
             self.is_fetching.send_replace(true);
             let live = app.live.load_full();
             let refresh = live.settings.key_sets.refresh.0;
+            let skipped_before = self.keys.skipped_keys();
             let fetched = fetch(&live.client, &self.keys, |keys| self.record(&app, keys)).await;
+            for skipped in self.keys.skipped_keys().iter().filter(|key| !skipped_before.contains(key)) {
+                tracing::info!(issuer, "{skipped}");
+            }
             app.metrics.key_set_fetched(issuer, fetched.is_ok());
             let pause = match fetched {
                 Ok(life) => {
@@ -158,7 +161,9 @@ async fn fetch_and_install(
     let (json, life) = match keys.source() {
         Source::Url(url) => get(client, url).await.map(with_life)?,
         Source::Discovery(url) => {
-            get(client, &discover(client, url, keys.issuer()).await?).await.map(with_life)?
+            let document = get(client, url).await?.body;
+            let jwks_uri = discovery::jwks_uri(&document, url, keys.issuer());
+            get(client, &jwks_uri.map_err(|why| format!("{url}: {why}"))?).await.map(with_life)?
         }
         Source::File(path) => {
             let path = path.clone();
@@ -171,34 +176,19 @@ async fn fetch_and_install(
         _ => return Ok(None),
     };
     match keys.install_with(&json, Timestamp::now(), record) {
-        Ok(0) => Err(format!(
-            "{}: it has no key that can check a signature, so every token is refused",
-            keys.source()
-        )),
+        Ok(0) => {
+            let reasons: String = keys.skipped_keys().iter().take(4).map(|key| format!("; {key}")).collect();
+            let source = keys.source();
+            Err(format!(
+                "{source}: it has no key that can check a signature, so every token is refused{reasons}"
+            ))
+        }
         Ok(_) => Ok(life),
+        Err(error @ KeySetError::Malformed) => {
+            Err(format!("{}: {error}; {}", keys.source(), discovery::explain_not_jwks(&json)))
+        }
         Err(error) => Err(format!("{}: {error}", keys.source())),
     }
-}
-
-async fn discover(client: &Client, url: &Url, issuer: &str) -> Result<Url, String> {
-    #[derive(Deserialize)]
-    struct Discovery {
-        issuer: String,
-        jwks_uri: Url,
-    }
-    let document: Discovery = serde_json::from_slice(&get(client, url).await?.body)
-        .map_err(|_| format!("{url}: it is not an OpenID discovery document with issuer and jwks_uri"))?;
-    if document.issuer != issuer {
-        return Err(format!(
-            "{url}: it names the issuer {:?}, and {issuer:?} is configured",
-            document.issuer
-        ));
-    }
-    // A remote document must not point us at this host's own services.
-    if keytrail_http::is_loopback(&document.jwks_uri) && !keytrail_http::is_loopback(url) {
-        return Err(format!("{url}: its jwks_uri is on loopback"));
-    }
-    Ok(document.jwks_uri)
 }
 
 async fn get(client: &Client, url: &Url) -> Result<Fetched, String> {

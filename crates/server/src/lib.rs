@@ -4,6 +4,7 @@ mod admin;
 mod api;
 mod app;
 mod control_link;
+mod discovery;
 mod floods;
 mod health;
 mod key_sets;

@@ -118,7 +118,7 @@ fn fit_event(values: Vec<String>) -> Vec<String> {
 /// Returns whether the state needs saving. A set's first copy is remembered, and is not a change.
 pub(crate) fn record_key_set(app: &App, set: &Arc<KeySet>, keys: BTreeSet<IssuerKey>) -> bool {
     let live = app.live.load();
-    let all_sets: Vec<_> = live.trust.key_sets().chain(live.trust.peer_key_sets()).collect();
+    let all_sets: Vec<_> = live.trust.key_sets().chain(live.trust.on_demand_key_sets()).collect();
     // An issuer that is listed twice can have two sets, so each name ends with a number.
     let mut siblings = all_sets.iter().filter(|other| other.issuer() == set.issuer());
     let Some(number) = siblings.position(|other| Arc::ptr_eq(other, set)) else { return false };

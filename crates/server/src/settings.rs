@@ -177,7 +177,8 @@ impl Settings {
         let services = [&self.access.url]
             .into_iter()
             .chain(&self.access.migration.from)
-            .chain(&self.access.migration.to);
+            .chain(&self.access.migration.to)
+            .chain(&self.access.migration.backup);
         sources
             .chain(services.map(|it| it.url()))
             .try_for_each(Client::check)

@@ -7,11 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::Full;
+use http_body_util::{BodyExt, Collected, Full, Limited};
 use hyper::{Response, StatusCode};
 use keytrail_http::{Listener, Security};
 use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
+
+const MAX_BODY_BYTES: usize = 1 << 20;
 
 /// The answer to any request for one path.
 #[derive(Clone, Debug, Default)]
@@ -34,6 +36,7 @@ pub struct Site {
     url: String,
     /// Each with the number of times that it was asked for.
     pages: Arc<Mutex<HashMap<String, (Page, usize)>>>,
+    last_body: Arc<Mutex<Bytes>>,
     _stop: DropGuard,
 }
 
@@ -53,15 +56,22 @@ impl Site {
         let site = Self {
             url: format!("{scheme}://{}", listener.address()?),
             pages: Arc::default(),
+            last_body: Arc::default(),
             _stop: stop.clone().drop_guard(),
         };
         let pages = Arc::clone(&site.pages);
+        let last_body = Arc::clone(&site.last_body);
         let serving = listener.serve(stop, move |request, _| {
             let page = pages.lock().get_mut(request.uri().path()).map(|(page, hits)| {
                 *hits += 1;
                 page.clone()
             });
-            answer(page.unwrap_or_else(|| Page::new(404, "")))
+            let last_body = Arc::clone(&last_body);
+            async move {
+                let body = Limited::new(request.into_body(), MAX_BODY_BYTES).collect().await;
+                *last_body.lock() = body.map(Collected::to_bytes).unwrap_or_default();
+                answer(page.unwrap_or_else(|| Page::new(404, ""))).await
+            }
         });
         std::thread::Builder::new().name("stand-in".into()).spawn(move || runtime.block_on(serving))?;
         Ok(site)
@@ -74,6 +84,11 @@ impl Site {
 
     pub fn put(&self, path: &str, page: Page) {
         self.pages.lock().entry(path.to_owned()).or_default().0 = page;
+    }
+
+    /// The body of the latest request.
+    pub fn last_body(&self) -> Vec<u8> {
+        self.last_body.lock().to_vec()
     }
 
     pub fn hits(&self, path: &str) -> usize {

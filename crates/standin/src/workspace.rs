@@ -18,10 +18,13 @@ pub enum App {
     Calendar,
     Gmail,
     Migration,
+    /// Gmail's "Send to anyone".
+    SendToAnyone,
 }
 
 impl App {
-    pub const ALL: &[Self] = &[Self::Drive, Self::Meet, Self::Calendar, Self::Gmail, Self::Migration];
+    pub const ALL: &[Self] =
+        &[Self::Drive, Self::Meet, Self::Calendar, Self::Gmail, Self::Migration, Self::SendToAnyone];
 
     pub fn issuer(self) -> &'static str {
         match self {
@@ -29,6 +32,7 @@ impl App {
             Self::Meet => "gsuitecse-tokenissuer-meet@system.gserviceaccount.com",
             Self::Calendar => "gsuitecse-tokenissuer-calendar@system.gserviceaccount.com",
             Self::Gmail => "gsuitecse-tokenissuer-gmail@system.gserviceaccount.com",
+            Self::SendToAnyone => "gsuitecse-tokenissuer-gmail-sta@system.gserviceaccount.com",
             Self::Migration => "apps-security-cse-kaclscommunication@system.gserviceaccount.com",
         }
     }
@@ -65,7 +69,7 @@ impl Workspace {
             "iss": app.issuer(), "aud": "cse-authorization", "email": email, "resource_name": resource_name,
             "role": role, "kacls_url": kacls_url, "perimeter_id": "", "iat": now, "exp": now + TOKEN_SECONDS,
         });
-        if !matches!(app, App::Gmail | App::Migration) {
+        if !matches!(app, App::Gmail | App::Migration | App::SendToAnyone) {
             claims["email_type"] = "google".into();
         }
         claims

@@ -4,6 +4,7 @@
 
 mod deploy;
 mod doctor;
+mod doctor_issuers;
 mod doctor_kafka;
 mod doctor_tokens;
 mod install;

@@ -14,7 +14,8 @@ fn a_delegate_can_use_that_resource_and_nothing_else() {
     let delegate = |claims| node.post("delegate", &wrap_body(&node, json!({"groups": ["staff"]}), claims));
     node.refused(&delegate(json!({})), 403, "delegation_not_permitted");
     node.refused(&delegate(json!({"delegated_to": ""})), 403, "delegation_not_permitted");
-    let token = delegate(json!({"delegated_to": ROOM})).field("delegated_authentication");
+    // Google names no role for this method.
+    let token = delegate(json!({"delegated_to": ROOM, "role": null})).field("delegated_authentication");
 
     let unwrap = |node: &Node, claims: Value| {
         let body = wrap_body(node, json!({}), changed(json!({"delegated_to": "Room@example.com"}), &claims));
@@ -29,6 +30,7 @@ fn a_delegate_can_use_that_resource_and_nothing_else() {
     {
         node.refused(&unwrap(&node, change), 403, "delegation_not_permitted");
     }
+    node.refused(&unwrap(&node, json!({"role": ""})), 403, "role_not_permitted");
     node.refused(&unwrap(&node, json!({"email": BOB})), 403, "user_mismatch");
 
     // Every replica takes it, for as long as it takes the user's IdP.

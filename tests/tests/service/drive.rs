@@ -81,6 +81,26 @@ fn each_check_refuses_with_its_own_cause() {
 }
 
 #[test]
+fn gmail_wraps_keys_for_its_long_names_under_either_issuer() {
+    let node = plain();
+    node.wrap(ANN, FILE).field("wrapped_key");
+    assert_eq!(node.issuers.google.site.hits(&App::SendToAnyone.key_set_path()), 0);
+    for (app, length) in [(App::SendToAnyone, 170), (App::Gmail, 512)] {
+        let name = "r".repeat(length);
+        let claims = json!({"iss": app.issuer(), "resource_name": name, "email_type": ""});
+        let wrapped = wrap_with(&node, json!({}), claims.clone());
+        assert_has(&node.decision(&wrapped), json!({"app": "gmail", "email_type": null}));
+        let blob = json!({"wrapped_key": wrapped.field("wrapped_key"), "resource_name": name});
+        let unwrap = changed(wrap_body(&node, json!({}), claims), &blob);
+        assert_eq!(node.post("unwrap", &unwrap).field("key"), DEK);
+        let export = changed(blob, &json!({"authentication": node.sign_in(ADMIN)}));
+        assert_eq!(node.post("privilegedunwrap", &export).field("key"), DEK);
+    }
+    let too_long = json!({"iss": App::Gmail.issuer(), "resource_name": "r".repeat(513)});
+    node.refused(&wrap_with(&node, json!({}), too_long), 400, "malformed_request");
+}
+
+#[test]
 fn addresses_that_only_unicode_folding_makes_equal_are_different_people() {
     let node = plain();
     for (one, other) in [("\u{212a}im@example.com", "kim@example.com"), ("É@example.com", "é@example.com")]

@@ -62,6 +62,40 @@ fn guests_and_the_guests_idp_go_together_only() {
 }
 
 #[test]
+fn an_outsider_with_a_google_account_is_a_guest_and_staff_and_partners_never_are() {
+    let guests = second_idp();
+    let partner = IdentityProvider::start(spare_key(3)).unwrap();
+    let sections =
+        &format!("{}guests = true\n{}domains = ['partner.example.com']", guests.config(), partner.config());
+    let top = "policy = 'policy'\nowner_domains = ['owner.example.com']";
+    let mut node = Node::prepare(Setup { top, idp: "domains = ['Example.com']", sections, tls: false });
+    std::fs::write(node.path("policy"), r#"reject if guest(true), perimeter("staff");"#).unwrap();
+    node.launch();
+    let wrap = |node: &Node, email: &str, claims| {
+        let body = wrap_body(node, json!({}), changed(json!({"email": email}), &claims));
+        node.post("wrap", &changed(body, &json!({"authentication": guests.sign_in(email)})))
+    };
+    let outsider = "outsider@other.example.com";
+    for kind in [json!("google"), json!(""), json!("customer-idp"), json!("google-visitor")] {
+        let served = node.decision(&wrap(&node, outsider, json!({"email_type": kind})));
+        assert_has(&served, json!({"outcome": "allowed", "email": outsider, "guest": true}));
+        let inside = wrap(&node, outsider, json!({"email_type": kind, "perimeter_id": "staff"}));
+        node.refused(&inside, 403, "policy_refused");
+        for insider in [ANN, "kim@partner.example.com", "kim@owner.example.com"] {
+            let event =
+                node.refused(&wrap(&node, insider, json!({"email_type": kind})), 403, "guest_not_permitted");
+            assert_detail(&event, "is a staff or partner domain");
+        }
+    }
+    // The cause is Google's token, and not the guest's standing.
+    node.refused(&wrap(&node, outsider, json!({"exp": 1})), 401, "token_expired");
+
+    node.configure(Setup { sections, ..Setup::default() });
+    node.restart();
+    assert_detail(&node.refused(&wrap(&node, outsider, json!({})), 403, "guest_not_permitted"), "`domains`");
+}
+
+#[test]
 fn an_administrator_is_one_only_at_the_idp_that_lists_them_and_by_default_nobody_is() {
     let other = second_idp();
     let mut node = with_sections(&other.config());

@@ -3,6 +3,7 @@
 use std::fs;
 use std::time::Instant;
 
+use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, SHA256, digest};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
 use base64::Engine;
@@ -10,6 +11,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use keytrail_http::{Certificate, Security};
 use keytrail_standin::{IdentityProvider, Page, Site};
 use keytrail_tests::*;
+use rcgen::SigningKey as _;
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -181,4 +183,94 @@ fn a_discovery_document_for_another_issuer_is_not_followed() {
     node.launch();
     assert!(node.await_event("dependency.failed")["detail"].to_string().contains("other.example.com"));
     assert_eq!(node.issuers.idp.site.hits(KEYS), 0);
+}
+
+#[test]
+fn a_key_is_used_however_its_serialiser_wrote_it() {
+    let mut node = Node::prepare(Setup::default());
+    let issuers = node.issuers.clone();
+    let idp = &issuers.idp;
+    let modulus = URL_SAFE_NO_PAD.decode(idp.key.jwk()["n"].as_str().unwrap()).unwrap();
+    let signed = b64([&[0], &modulus[..]].concat());
+    let spellings = [
+        json!({"key_ops": [], "x5c": [], "oth": null}),
+        json!({"crv": null, "x": null, "y": null, "d": null, "alg": null, "key_ops": null, "x5t": null}),
+        json!({"use": "", "alg": "", "x5t": ""}),
+        json!({"use": "SIG", "key_ops": ["sign"]}),
+        json!({"key_ops": "verify", "x5c": "not base64"}),
+        json!({"n": format!("{}\r\n{}", &signed[..64], &signed[64..])}),
+    ];
+    let keys = spellings.iter().enumerate().map(|(kid, members)| {
+        let mut jwk = changed(idp.key.jwk(), &json!({"kid": kid}));
+        jwk.as_object_mut().unwrap().extend(members.as_object().unwrap().clone());
+        jwk
+    });
+    publish(&node, keys.collect());
+    node.launch();
+    for (kid, members) in spellings.iter().enumerate() {
+        let token =
+            idp.key.sign_with_header(&json!({"alg": "RS256", "kid": kid.to_string()}), &idp.claims(ANN));
+        assert_eq!(wrap_as(&node, &token).status, 200, "{members}");
+    }
+}
+
+#[test]
+fn a_key_that_is_only_a_certificate_is_found_by_any_of_its_names() {
+    let mut node = Node::prepare(Setup::default());
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_RSA_SHA256).unwrap();
+    let certificate = rcgen::CertificateParams::default().self_signed(&key).unwrap();
+    // More keys than are tried for a token that names none.
+    let mut keys: Vec<_> = (0..20).map(|kid| changed(spare_key(2).jwk(), &json!({"kid": kid}))).collect();
+    keys.push(json!({"kty": "RSA", "kid": "mine", "x5c": [b64(certificate.der())]}));
+    publish(&node, json!(keys));
+    node.launch();
+    let wrap = |names: Value| {
+        let header = changed(json!({"alg": "RS256"}), &names);
+        let parts = [header, node.issuers.idp.claims(ANN)];
+        let message = parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+        wrap_as(
+            &node,
+            &format!("{message}.{}", URL_SAFE_NO_PAD.encode(key.sign(message.as_bytes()).unwrap())),
+        )
+    };
+    let [sha1, sha256] = [&SHA1_FOR_LEGACY_USE_ONLY, &SHA256].map(|hash| digest(hash, certificate.der()));
+    for names in [
+        json!({"kid": "mine"}),
+        json!({"kid": URL_SAFE_NO_PAD.encode(sha1)}),
+        json!({"kid": "", "x5t": URL_SAFE_NO_PAD.encode(sha1)}),
+        json!({"x5t": b64(sha1)}),
+        json!({"x5t": aws_lc_rs::test::to_hex(sha1)}),
+        json!({"x5t#S256": URL_SAFE_NO_PAD.encode(sha256)}),
+    ] {
+        assert_eq!(node.decision(&wrap(names.clone()))["authentication_kid"], "mine", "{names}");
+    }
+    assert_detail(&node.refused(&wrap(json!({})), 401, "bad_signature"), "only 16 of 21 were tried");
+}
+
+#[test]
+fn a_new_key_under_the_old_kid_works_at_once_and_a_skipped_one_is_explained() {
+    let node = plain();
+    let idp = &node.issuers.idp;
+    node.wrap(ANN, FILE).field("wrapped_key");
+    let unsupported = changed(spare_key(3).jwk(), &json!({"alg": "RS1"}));
+    publish(&node, json!([changed(spare_key(2).jwk(), &json!({"kid": idp.key.id()})), unsupported]));
+    let token =
+        spare_key(2).sign_with_header(&json!({"alg": "RS256", "kid": idp.key.id()}), &idp.claims(ANN));
+    wrap_as(&node, &token).field("wrapped_key");
+    node.refused(&node.wrap(ANN, FILE), 401, "bad_signature");
+
+    let event =
+        node.refused(&wrap_as(&node, &spare_key(3).sign(&idp.claims(ANN))), 401, "unknown_signing_key");
+    assert_detail(&event, "is skipped: its `alg` is \"RS1\"");
+    assert!(node.log().contains("is skipped"));
+}
+
+#[test]
+fn a_node_whose_idp_has_no_keys_is_not_ready() {
+    let node = with_sections("[key_sets]\nrefresh = '200ms'");
+    await_ready(&node);
+    publish(&node, json!([]));
+    node.await_event("dependency.failed");
+    assert_eq!(node.admin("/readyz").status, 503);
+    assert_detail(&node.refused(&node.wrap(ANN, FILE), 503, "key_set_unavailable"), "has no key");
 }

@@ -19,6 +19,7 @@ mod matrix;
 mod migration;
 mod operators;
 mod policy;
+mod providers;
 mod reload;
 mod secrets;
 mod setup;

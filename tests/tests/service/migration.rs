@@ -167,3 +167,41 @@ fn the_token_for_the_old_service_is_on_record_before_it_leaves() {
     assert_eq!(events.len(), 1);
     assert_has(&events[0], json!({"peer": old.url(), "resource_name": FILE}));
 }
+
+#[test]
+fn a_backup_service_takes_and_gives_keys_and_a_one_way_peer_is_told_why_not() {
+    let mut nodes = [Node::prepare(Setup::default()), Node::prepare(Setup::default())];
+    let list = |key: &str, other: &Node| format!("[migration]\n{key} = ['{}']", other.url);
+    nodes[0].configure(Setup { sections: &list("backup", &nodes[1]), ..Setup::default() });
+    nodes[1].configure(Setup { sections: &list("from", &nodes[0]), ..Setup::default() });
+    nodes.iter_mut().for_each(Node::launch);
+    let [old, new] = &mut nodes;
+    let moved = rewrap(new, &old.url, FILE, &import(old, DEK, FILE, ""));
+    assert_eq!(new.decision(&moved)["backup"], json!(null));
+    assert_has(&old.await_event("decision"), json!({"operation": "privilegedunwrap", "backup": true}));
+
+    let moved = moved.field("wrapped_key");
+    old.refused(&rewrap(old, &new.url, FILE, &moved), 502, "peer_failed");
+    assert_detail(&new.await_event("decision"), "lists under `from` only");
+    new.configure(Setup { sections: &list("backup", old), ..Setup::default() });
+    new.restart();
+    assert_has(
+        &old.decision(&rewrap(old, &new.url, FILE, &moved)),
+        json!({"outcome": "allowed", "backup": true}),
+    );
+}
+
+#[test]
+fn the_old_service_is_named_as_it_is_configured() {
+    let old = Site::start().unwrap();
+    old.put("/privilegedunwrap", Page::new(200, json!({"key": DEK})));
+    let written = old.url().replace("http", "HTTP");
+    let node = with_sections(&format!("[migration]\nfrom = ['{written}/']"));
+    for slash in ["", "/"] {
+        rewrap(&node, &format!("{}{slash}", old.url()), FILE, "blob").field("wrapped_key");
+        let question: serde_json::Value = serde_json::from_slice(&old.last_body()).unwrap();
+        let claims = question["authentication"].as_str().unwrap().split('.').nth(1).unwrap();
+        let claims = serde_json::from_slice(&keytrail_access::decode_base64(claims).unwrap()).unwrap();
+        assert_has(&claims, json!({"iss": node.url, "kacls_url": format!("{written}{slash}")}));
+    }
+}

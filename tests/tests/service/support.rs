@@ -79,6 +79,11 @@ pub(crate) fn assert_has(object: &Value, members: Value) {
     }
 }
 
+#[track_caller]
+pub(crate) fn assert_detail(event: &Value, words: &str) {
+    assert!(event["detail"].as_str().unwrap().contains(words), "no {words:?} in {event}");
+}
+
 pub(crate) fn openssl(node: &Node, args: &str) -> String {
     Output::of(Command::new("openssl").args(args.split(' ')).current_dir(node.dir())).ok()
 }

@@ -35,8 +35,9 @@ impl Allowed {
 }
 
 impl Fingerprint {
-    pub(super) fn of(facts: &[Fact]) -> Self {
+    pub(super) fn of(facts: &[Fact], unreadable_claims: &[String]) -> Self {
         let mut transcript = Transcript(Vec::with_capacity(1024));
+        unreadable_claims.hash(&mut transcript);
         facts.iter().for_each(|fact| (&fact.predicate.name, &fact.predicate.terms).hash(&mut transcript));
         let mut hash = [0; 32];
         hash.copy_from_slice(digest(&SHA256, &transcript.0).as_ref());
@@ -85,7 +86,7 @@ mod tests {
         let allowed = Allowed::default();
         for number in 0..=MAX_REMEMBERED as i64 {
             let fact = biscuit_auth::builder::fact("number", &[biscuit_auth::builder::int(number)]);
-            allowed.insert(Fingerprint::of(&[fact]));
+            allowed.insert(Fingerprint::of(&[fact], &[]));
         }
         assert_eq!(allowed.0.lock().len(), 1);
     }

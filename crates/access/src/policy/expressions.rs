@@ -36,7 +36,7 @@ pub(super) fn try_out(query: &Rule, definitions: &AuthorizerBuilder, wanted: &Wa
     }
 }
 
-fn variables(predicate: &Predicate) -> impl Iterator<Item = &String> {
+pub(super) fn variables(predicate: &Predicate) -> impl Iterator<Item = &String> {
     predicate.terms.iter().filter_map(|term| if let Term::Variable(name) = term { Some(name) } else { None })
 }
 

@@ -84,6 +84,27 @@ pub(super) fn of(decision: &Decision, time: Timestamp, wanted: &Wanted) -> Vec<F
     facts
 }
 
+/// A `claim` fact for each part of a claim that is a single text with separators, as some IdPs join a list.
+pub(super) fn split_claims(decision: &Decision, wanted: &Wanted) -> Vec<Fact> {
+    const SEPARATORS: [char; 3] = [',', ';', '|'];
+    let mut facts = Vec::new();
+    let claim_index = BUILT_IN.iter().position(|built_in| built_in.name == "claim");
+    if claim_index.is_none_or(|index| wanted.mask >> index & 1 == 0) {
+        return facts;
+    }
+    for (name, values) in &decision.claims {
+        // The commas of a distinguished name, such as `CN=Staff,DC=example`, separate nothing.
+        if let [joined] = &values[..]
+            && joined.contains(SEPARATORS)
+            && !joined.contains('=')
+        {
+            let part = |text: &str| fact("claim", &[Term::Str(name.clone()), Term::Str(text.trim().into())]);
+            facts.extend(joined.split(SEPARATORS).map(part));
+        }
+    }
+    facts
+}
+
 fn one(term: Term) -> Vec<Vec<Term>> {
     vec![vec![term]]
 }

@@ -6,11 +6,12 @@ mod expressions;
 mod facts;
 mod lint;
 mod source;
+mod unreadable;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use biscuit_auth::builder::Fact;
+use biscuit_auth::builder::{Fact, Rule};
 use biscuit_auth::error::{FailedCheck, Logic, MatchedPolicy, Token};
 use biscuit_auth::{AuthorizerBuilder, AuthorizerLimits};
 use biscuit_parser::builder::PolicyKind;
@@ -22,6 +23,7 @@ use ring::digest::{SHA256, digest};
 use self::allowed::{Allowed, Fingerprint};
 use self::facts::Wanted;
 pub use self::lint::Vocabulary;
+use self::unreadable::Refusers;
 use crate::refusal::Refusal;
 
 /// Facts and iterations are the real bounds. The time only has to outlast a busy host.
@@ -42,6 +44,7 @@ pub struct Policy {
     /// The line and text of each `check` or `reject`, and of each `allow` or `deny`.
     checks: Vec<String>,
     verdicts: Vec<String>,
+    refusers: Refusers,
     allowed: Allowed,
 }
 
@@ -101,6 +104,7 @@ impl Policy {
             wanted,
             checks: checks.map(name).collect(),
             verdicts: verdicts.map(name).collect(),
+            refusers: Refusers::new(&parsed, name),
             allowed: Allowed::default(),
         })
     }
@@ -115,21 +119,50 @@ impl Policy {
         &self.wanted.claims
     }
 
+    /// Refuses unless the policy allows the request, whatever its unreadable claims may hold.
     pub fn judge(&self, decision: &Decision, time: Timestamp) -> Result<(), Refusal> {
         let facts = facts::of(decision, time, &self.wanted);
-        let fingerprint = Fingerprint::of(&facts);
-        if !self.allowed.contains(&fingerprint) {
-            self.evaluate(facts)?;
-            self.allowed.insert(fingerprint);
+        let fingerprint = Fingerprint::of(&facts, &decision.unreadable_claims);
+        if self.allowed.contains(&fingerprint) {
+            return Ok(());
         }
+        let unreadable = &decision.unreadable_claims;
+        self.evaluate(facts.iter().cloned(), unreadable).map_err(|refusal| match unreadable.is_empty() {
+            false if refusal.detail.is_none() => {
+                refusal.detail(format!("the IdP withheld the claims {unreadable:?}, or they are not text"))
+            }
+            _ => refusal,
+        })?;
+        // "staff,contractors" may be one group or two, so it must be allowed as both.
+        let split = facts::split_claims(decision, &self.wanted);
+        if !split.is_empty() {
+            self.evaluate(facts.into_iter().chain(split), unreadable).map_err(|refusal| {
+                refusal.detail("a claim is one text that reads as a list; have the IdP send a JSON array")
+            })?;
+        }
+        self.allowed.insert(fingerprint);
         Ok(())
     }
 
-    fn evaluate(&self, facts: Vec<Fact>) -> Result<(), Refusal> {
-        let program = facts.into_iter().try_fold(self.program.clone(), AuthorizerBuilder::fact);
-        let (checks, verdict) = match program.and_then(|program| program.build_unauthenticated()?.authorize())
-        {
-            Ok(_) => return Ok(()),
+    fn evaluate(&self, mut facts: impl Iterator<Item = Fact>, unreadable: &[String]) -> Result<(), Refusal> {
+        // If the policy allows the request: the first statement that an unreadable claim could make refuse.
+        let mut run = || {
+            let program = facts.try_fold(self.program.clone(), AuthorizerBuilder::fact)?;
+            let mut authorizer = program.build_unauthenticated()?;
+            let allowed_by = authorizer.authorize()?;
+            if !unreadable.is_empty() {
+                for (statement, rest) in self.refusers.depending_on(unreadable, allowed_by) {
+                    let matches: Vec<Fact> = authorizer.query(Rule::from(rest))?;
+                    if !matches.is_empty() {
+                        return Ok(Some(statement));
+                    }
+                }
+            }
+            Ok(None)
+        };
+        let (checks, verdict) = match run() {
+            Ok(None) => return Ok(()),
+            Ok(Some(statement)) => return Err(refused_by(statement)),
             Err(Token::FailedLogic(Logic::Unauthorized { checks, policy: MatchedPolicy::Deny(index) })) => {
                 (checks, self.verdicts.get(index))
             }
@@ -146,12 +179,13 @@ impl Policy {
             FailedCheck::Authorizer(check) => self.checks.get(check.check_id as usize),
             FailedCheck::Block(_) => None,
         });
-        let rule = failed.or(verdict).map_or("no `allow if` matched", String::as_str).to_owned();
-        Err(Refusal {
-            rule: Some(rule),
-            ..Refusal::new(Cause::PolicyRefused, "the organisation's policy does not allow this")
-        })
+        Err(refused_by(failed.or(verdict).map_or("no `allow if` matched", String::as_str)))
     }
+}
+
+fn refused_by(rule: &str) -> Refusal {
+    let refusal = Refusal::new(Cause::PolicyRefused, "the organisation's policy does not allow this");
+    Refusal { rule: Some(rule.to_owned()), ..refusal }
 }
 
 /// The line on which `part`, a slice of `source`, has its first word.

@@ -109,3 +109,21 @@ fn only_digests_that_cover_the_same_settings_are_compared() {
         "Access settings changed, last on a; this added x."
     );
 }
+
+#[test]
+fn copies_to_and_from_a_backup_key_service_are_no_finding() {
+    for operation in ["privilegedunwrap", "rewrap"] {
+        let copy = json!({ "peer": PEER, "operation": operation, "backup": true });
+        assert_eq!(Story::default().run(500, 0..60, copy).findings(), []);
+    }
+}
+
+#[test]
+fn guests_with_a_google_account_count_as_guests() {
+    let mut story = Story::default();
+    for guest in 0..60 {
+        let email = format!("g{guest}@other.example.com");
+        story.run(1, guest..guest + 1, json!({ "email": email, "email_type": "google", "guest": true }));
+    }
+    assert_eq!(story.rules(), ["guest_spike"]);
+}

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use hyper::body::Incoming;
 use jiff::Timestamp;
-use keytrail_access::{Refusal, Verified};
+use keytrail_access::{KeySet, Refusal, Verified};
 use keytrail_event::{Cause, Decision, Operation};
 use keytrail_http::BodyError;
 use keytrail_keys::Held;
@@ -91,12 +91,16 @@ impl<'a> Case<'a> {
     async fn verify(&mut self, request: &Request<'_>) -> Result<Verified<'a>, Refusal> {
         let (app, trust) = (self.app, &self.live.trust);
         let mut tries_left = 2;
+        // One request gets one fetch of a set, so that a forged token cannot use up the budget for a rotation.
+        let mut refreshed = None;
         loop {
             let refusal = match trust.verify(request.tokens(), &mut self.decision, Timestamp::now()) {
                 Err(refusal) if tries_left > 0 => refusal,
                 result => return result,
             };
-            let Some(keys) = &refusal.wants else { return Err(refusal) };
+            let is_new = |keys: &&Arc<KeySet>| !refreshed.as_ref().is_some_and(|it| Arc::ptr_eq(it, keys));
+            let Some(keys) = refusal.wants.as_ref().filter(is_new) else { return Err(refusal) };
+            refreshed = Some(Arc::clone(keys));
             let Some(fetched) = app.key_sets.ask_for(keys) else { return Err(refusal) };
             self.place = Some(app.lanes.key_set.enter()?);
             // Each of the two tokens may need a set of its own.

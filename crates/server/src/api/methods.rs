@@ -6,7 +6,7 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use jiff::Timestamp;
-use keytrail_access::{Grant, MAX_NAME_BYTES, Refusal, UnsignedToken};
+use keytrail_access::{Grant, MAX_GMAIL_NAME_BYTES, MAX_NAME_BYTES, Refusal, UnsignedToken};
 use keytrail_event::{Cause, Decision, Operation};
 use keytrail_keys::{
     BlobError, Decryption, Dek, Held, Keyring, MAX_DEK_BYTES, OpenedDek, PrivateKey, Purpose,
@@ -69,19 +69,23 @@ impl<'a> Work<'a> {
             }
             Operation::Unwrap => Self::Unwrap(open_dek(request, granted.resource_name, ring, decision)?),
             Operation::PrivilegedUnwrap => {
-                Self::Unwrap(open_dek(request, request.resource_name().name()?, ring, decision)?)
+                // Whatever name a key was wrapped for, it must be possible to export it.
+                let resource_name = request.resource_name().required(MAX_GMAIL_NAME_BYTES)?;
+                Self::Unwrap(open_dek(request, resource_name, ring, decision)?)
             }
             Operation::Digest => Self::Digest(open_dek(request, granted.resource_name, ring, decision)?),
             Operation::Rewrap => {
-                let old = trust.old_service(request.original_kacls_url().required(2048)?)?;
+                let named = request.original_kacls_url().required(2048)?;
+                let old = trust.old_service(named)?;
                 decision.peer = Some(old.to_string());
+                decision.backup = trust.settings().migration.is_backup(named);
                 if *old == trust.settings().url {
                     // Here the perimeter that the key was wrapped with is known, and must not be shed.
                     return Ok(Self::RewrapOwn(open_dek(request, granted.resource_name, ring, decision)?));
                 }
                 let pull = Pull {
                     url: old.method("privilegedunwrap"),
-                    token: trust.migration_token(grant, old, Timestamp::now()),
+                    token: trust.migration_token(grant, &old.with_slash_of(named), Timestamp::now()),
                     resource_name: granted.resource_name,
                     wrapped_key: request.wrapped_key().required(MAX_FOREIGN_BLOB_BYTES)?,
                 };

@@ -74,7 +74,10 @@ fn fetch(report: &mut Report, place: &str, online: Online<'_>) -> Result<String,
 fn check_content(report: &mut Report, place: &str, text: &str, idps: &[Idp], network: &Network) {
     let document: Document = match serde_json::from_str(text) {
         Ok(document) => document,
-        // The parser's words could quote a secret, if this is the wrong file.
+        Err(error) if error.is_syntax() => {
+            return report.fail(CHECK, format!("{place} is not JSON: {error}"), "Correct it there");
+        }
+        // For any other error, the parser's words could quote a secret, if this is the wrong file.
         Err(error) => {
             let found = format!("{place}, line {}: this is not such a file", error.line());
             return report.fail(CHECK, found, "It is a JSON object with name, client_id and discovery_uri");
@@ -98,10 +101,16 @@ fn check_content(report: &mut Report, place: &str, text: &str, idps: &[Idp], net
             }
         }
     };
-    let accepted: Vec<_> =
-        idps.iter().filter(|idp| idp.issuer == issuer).flat_map(|idp| &idp.audiences).collect();
+    // The file is for staff, whom the guest IdP cannot sign in.
+    let trusted: Vec<_> = idps.iter().filter(|idp| idp.issuer == issuer && !idp.guests).collect();
+    if uri.query_pairs().any(|(name, _)| name == "appid") && trusted.iter().any(|idp| idp.jwks.is_none()) {
+        let found =
+            format!("the discovery_uri in {place} has an appid, so Entra ID may sign with other keys");
+        report.warn(CHECK, found, "Set that IdP's `jwks` to the discovery_uri");
+    }
+    let accepted: Vec<_> = trusted.iter().flat_map(|idp| &idp.audiences).collect();
     if accepted.is_empty() {
-        let found = format!("{place} sends people to {issuer}, which is not trusted");
+        let found = format!("{place} sends people to {issuer}, which is not trusted for staff");
         return report.fail(CHECK, found, "Add an [[idp]] with that `issuer`, or correct discovery_uri");
     }
     let apps = document.applications.iter().map(|(name, app)| (&**name, &app.client_id));

@@ -6,6 +6,7 @@ mod discovery_file;
 mod issuers;
 mod kafka;
 mod keys;
+mod migration;
 mod network;
 mod reach;
 mod report;
@@ -94,6 +95,8 @@ fn examine_node(report: &mut Report, args: &Args, config: &Config, settings: &Se
     reach::check(report, config, settings, network);
     let Ok(trust) = trust else { return };
     issuers::check(report, &trust, network);
+    issuers::check_claims(report, &settings.access.idps, policy.as_ref());
+    migration::check(report, &trust.settings().migration, network);
     discovery_file::check(report, &settings.access, args.cse_configuration.as_deref(), network);
     args.request.explain(report, settings, &trust, policy.as_ref(), ring.as_ref());
 }

@@ -84,12 +84,12 @@ impl Args {
             Tokens { authentication: others.first().copied(), authorization: googles.first().copied() };
         if !texts.is_empty() {
             ring.into_iter().for_each(|ring| trust_own_keys(trust, ring));
-            match self.judge(tokens, settings, trust, policy) {
+            match self.judge(report, tokens, settings, trust, policy) {
                 Ok(verdict) => report.ok(CHECK, verdict),
                 Err(refusal) => {
                     let rule = refusal.rule.as_ref().map(|rule| format!(" [{rule}]")).unwrap_or_default();
                     let found = format!("refused as {}: {}{rule}", refusal.cause, refusal.for_operator());
-                    report.fail(CHECK, found, mend(&refusal.cause));
+                    report.fail(CHECK, found, mend(&refusal));
                 }
             }
         }
@@ -97,6 +97,7 @@ impl Args {
 
     fn judge(
         &self,
+        report: &mut Report,
         tokens: Tokens<'_>,
         settings: &Settings,
         trust: &Trust,
@@ -123,6 +124,10 @@ impl Args {
             verified => verified?,
         };
         let who = decision.email.clone().or(decision.peer.clone()).unwrap_or_default();
+        for claim in &decision.unreadable_claims {
+            let mend = "A rule that depends on it refuses this user. Have the IdP send fewer groups, as text";
+            report.warn(CHECK, format!("its claim {claim} is withheld, or is not text"), mend);
+        }
         if lacks_authorization {
             return Ok(format!("it signs in {who}; {give_both}"));
         }
@@ -173,21 +178,26 @@ fn trust_own_keys(trust: &Trust, ring: &Keyring) {
     let _ = trust.own_key_set().install(set.to_string().as_bytes(), Timestamp::now());
 }
 
-fn mend(cause: &Cause) -> &'static str {
-    match cause {
+fn mend(refusal: &Refusal) -> &'static str {
+    match refusal.cause {
+        Cause::TokenMalformed if refusal.detail.is_some() => "See the IdP's recipe in identity-providers.md",
         Cause::TokenMalformed => {
             "Give the whole JWT, without quotes; for an operator's, use `keytrail token inspect`"
         }
-        Cause::UntrustedIssuer => "Set `issuer` to exactly the token's iss",
+        Cause::UntrustedIssuer => "For an IdP, set `issuer` to exactly the token's iss",
         Cause::WrongAudience => "If that is one of your client ids, add it to the IdP's `audiences`",
         Cause::TokenExpired | Cause::TokenNotYetValid => "Take a fresh token, and see the lines on the clock",
         Cause::BadSignature | Cause::UnknownSigningKey => "Check that `jwks` is this issuer's key set",
         Cause::KeySetUnavailable => "See the lines on key sets",
-        Cause::UserMismatch => "Have the IdP put the Workspace address in email or google_email",
+        Cause::UserMismatch => {
+            "Have the IdP put the Workspace address in email, `email_claim` or google_email"
+        }
         Cause::WrongKaclsUrl => "`url` must be the address that is registered in Google's Admin console",
         Cause::WrongOwnerDomain => "If that domain is yours, add it to `owner_domains`",
         Cause::DomainNotPermitted => "If that IdP should sign it in, add the domain to its `domains`",
-        Cause::GuestNotPermitted => "Guests, and only they, sign in at an [[idp]] with `guests = true`",
+        Cause::GuestNotPermitted => {
+            "Outsiders, and only they, sign in at an [[idp]] with `guests = true`; each other IdP needs `domains`"
+        }
         Cause::NotAdmin => "If this person should be one, add the address to the IdP's `admins`",
         Cause::RoleNotPermitted => "Google sets the role by the user's access; check that, and --operation",
         Cause::PolicyRefused => "Change the policy, or give --client-ip if the rule asks about a network",
