@@ -78,13 +78,18 @@ impl Intake<'_> {
 
     /// By the rule that `log verify` applies.
     fn is_plausible(&self, log: &Log, start: &Anchor, end: u64) -> Result<bool> {
-        let sql = "SELECT line FROM unverified WHERE log = ?1 AND seq >= ?2 AND seq < ?3 AND status <> 'signed' \
+        let sql = "SELECT seq, line FROM unverified WHERE log = ?1 AND seq >= ?2 AND seq < ?3 AND status <> 'signed' \
             ORDER BY seq LIMIT ?4";
         let params = values![&*log.name, start.seq(), end, LONGEST_TAIL];
-        let lines = self.store.rows(sql, &params, |row| row.get::<Vec<u8>>(0))?;
+        let records =
+            self.store.rows(sql, &params, |row| Ok((row.get::<u64>(0)?, row.get::<Vec<u8>>(1)?)))?;
+        let checkpoint = (!start.checkpoint.is_empty()).then_some(start.seq());
+        if !checkpoint.iter().chain(records.iter().map(|(seq, _)| seq)).is_sorted_by(|a, b| a < b) {
+            return Ok(false);
+        }
         let signed = (log.next > 0 && log.next == start.seq()).then_some((log.last_time, log.stopped));
         let link = (!start.checkpoint.is_empty()).then(|| Link::to(&leaf_hash(&start.checkpoint)));
-        Ok(implausible_tail(signed, link, lines.iter().map(Vec::as_slice)).is_none())
+        Ok(implausible_tail(signed, link, records.iter().map(|(_, line)| &line[..])).is_none())
     }
 
     fn stop_waiting(&mut self, log: &Log, from: u64, overdue: i64, doubt: Doubt, alarm: Alarm) -> Result<()> {
