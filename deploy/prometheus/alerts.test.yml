@@ -50,6 +50,7 @@ tests:
       - {series: 'keytrail_key_set_age_seconds{instance="a", issuer="i"}', values: 0+60x70}
       - {series: 'keytrail_key_set_fetches_total{instance="a", issuer="j", result="error"}', values: 1+2x70}
       - {series: 'keytrail_reloads_total{instance="a", file="policy", result="error"}', values: _x60 1x10}
+      - {series: 'keytrail_certificate_expiry_timestamp_seconds{instance="a", setting="tls", position="1"}', values: 86400x70}
       - {series: 'keytrail_relay_lag_events{instance="a"}', values: 0+1x70}
       - {series: 'keytrail_controls_age_seconds{instance="a"}', values: 0+60x70}
       - {series: 'keytrail_key_age_seconds{instance="a", purpose="wrapping"}', values: 40000000x70}
@@ -62,4 +63,4 @@ tests:
     promql_expr_test:
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 70m
-        exp_samples: [{labels: "{}", value: 21}]
+        exp_samples: [{labels: "{}", value: 22}]

@@ -86,6 +86,15 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} did not take a changed {{ $labels.file }}."
           description: "Mend the file now, as the next start would fail on it."
+      - alert: KeytrailCertificateExpiring
+        expr: >-
+          keytrail_certificate_expiry_timestamp_seconds{setting="tls", position="1"} - time() < 14 * 86400
+          or keytrail_auditor_certificate_expiry_timestamp_seconds{setting="auditor.tls", position="1"} - time() < 14 * 86400
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate of {{ $labels.instance }} expires within 14 days."
+          description: "Replace its files. With certificates that live only days, lower this threshold."
       # A long backlog, or one that only ever grows.
       - alert: KeytrailRelayBehind
         expr: >-

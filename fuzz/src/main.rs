@@ -2,14 +2,16 @@
 
 #![no_main]
 
+#[path = "../../crates/http/src/forwarded.rs"]
+mod forwarded;
 #[path = "../../crates/auditor/src/period.rs"]
 #[allow(dead_code)]
 mod period;
 #[path = "../../crates/server/src/api/request.rs"]
 #[allow(dead_code)]
 mod request;
-#[path = "../../crates/http/src/validity.rs"]
-mod validity;
+#[path = "../../crates/auditor/src/zone.rs"]
+mod zone;
 
 use std::path::Path;
 use std::sync::LazyLock;
@@ -17,6 +19,7 @@ use std::sync::LazyLock;
 use jiff::Timestamp;
 use keytrail_access::operator::{self, Action, OperatorKeys};
 use keytrail_access::{KaclsUrl, Policy, Settings, Tokens, Trust, Vocabulary};
+use keytrail_certs::{Bundle, Chain};
 use keytrail_event::{Decision, Draft, Event, Operation};
 use keytrail_journal::verify::Verification;
 use keytrail_journal::{Proof, Reader, SignedCheckpoint, Verifier};
@@ -46,7 +49,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         "segment" => segment(bytes),
         "proof" => proof(text),
         "period" => typed_period(text),
-        "certificate" => drop((validity::validity(bytes), PrivateKey::from_pem(text))),
+        "certificate" => certificate(bytes, text),
+        "forwarded" => forwarded(bytes),
         other => panic!("there is no target {other}"),
     }
 });
@@ -119,11 +123,30 @@ fn proof(text: &str) {
     }
 }
 
+fn certificate(bytes: &[u8], text: &str) {
+    drop(PrivateKey::from_pem(text));
+    let found = Bundle::parse(bytes, None).unwrap_or_default().certificates;
+    for leaf in &found {
+        let chain = Chain::build(leaf, &found, Timestamp::UNIX_EPOCH);
+        drop((chain.validate(), leaf.subject(), leaf.alternative_emails(), leaf.mail_usage()));
+        let written = Bundle::parse(chain.to_pkcs7_pem().as_bytes(), None).unwrap().certificates;
+        assert!(chain.iter().eq(&written));
+    }
+}
+
+/// Whatever a client sent, the hop that a proxy appends is read first.
+fn forwarded(claim: &[u8]) {
+    let real = Some(Some([192, 0, 2, 7].into()));
+    assert_eq!(forwarded::listed_hops(&[claim, b", 192.0.2.7"].concat()).next(), real);
+    assert_eq!(forwarded::forwarded_hops(&[claim, b", for=\"192.0.2.7\""].concat()).next(), real);
+    drop((forwarded::listed_hops(claim).count(), forwarded::forwarded_hops(claim).count()));
+}
+
 /// The lines are a start, an end and a time zone.
 fn typed_period(text: &str) {
     let (mut lines, now) = (text.lines(), "2026-03-29T01:30:00Z".parse().unwrap());
     let (from, to) = (lines.next(), lines.next());
-    let zone: period::Zone = lines.next().and_then(|zone| zone.parse().ok()).unwrap_or_default();
+    let zone: zone::Zone = lines.next().and_then(|zone| zone.parse().ok()).unwrap_or_default();
     drop((zone.to_string(), text.parse::<keytrail_files::Span>()));
     assert!(period::Period::parse(text, &zone, now).ok().is_none_or(|it| it.start <= it.end));
     assert!(period::Period::between(from, to, Some(30), &zone, now).ok().is_none_or(|it| it.start < it.end));

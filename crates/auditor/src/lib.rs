@@ -46,6 +46,7 @@ mod tally;
 mod watch;
 mod witness;
 mod words;
+mod zone;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -54,7 +55,7 @@ pub use catch_up::Freshness;
 pub use error::Error;
 pub use findings::{Case, CaseFilter, Triage, TriageState};
 pub use ingest::{Counts, Doubt, Fault, Loss, LossKind};
-pub use period::{Period, Zone};
+pub use period::Period;
 pub use read::{
     Coverage, Cursor, Filter, Hole, LogCoverage, MAX_PAGE, NodeCoverage, OutcomeFilter, Page, Pause, Reading,
     Stored, Suspect, Verdict, WitnessCoverage,
@@ -69,6 +70,7 @@ pub use tally::{Dimension, Tally};
 pub use watch::{ControlFeed, Gauges};
 pub use witness::{WitnessServer, WitnessSettings};
 pub use words::{count, grouped};
+pub use zone::Zone;
 
 use crate::store::{Location, Store};
 

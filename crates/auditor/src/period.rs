@@ -1,14 +1,13 @@
-//! Periods and time zones, as people type them.
+//! Periods, as people type them.
 
-use std::fmt;
 use std::ops::Range;
-use std::str::FromStr;
 
-use jiff::civil::{Date, DateTime, Time};
-use jiff::fmt::temporal::DateTimeParser;
-use jiff::tz::TimeZone;
-use jiff::{Span, Timestamp, ToSpan, ZonedDateTime};
-use serde::{Deserialize, Deserializer, Serialize, de};
+use jiff::civil::{Date, ISOWeekDate, Time, Weekday};
+use jiff::fmt::rfc2822;
+use jiff::{Span, Timestamp, ToSpan};
+use serde::Serialize;
+
+use crate::zone::Zone;
 
 const EXAMPLES: &str = "write it like 2026-11-30, 2026-11-30 14:00, 30 Nov 2026, 2026-11, 2026-Q4, yesterday, \
     last month or 7d";
@@ -32,8 +31,8 @@ impl Period {
         if let Some((from, to)) = text.split_once(" to ").or_else(|| text.split_once("..")) {
             return Self::between(Some(from), Some(to), None, zone, now);
         }
-        let period = read(text, zone, now)?;
-        Ok(if is_length(text) { Self { end: now, ..period } } else { period })
+        let period = read(text, zone, now, zone.date(now))?;
+        Ok(if length(text).is_some() { Self { end: now, ..period } } else { period })
     }
 
     /// From the start of what `from` names to the end of what `to` names, so a last day is included.
@@ -45,11 +44,14 @@ impl Period {
         zone: &Zone,
         now: Timestamp,
     ) -> Result<Self, String> {
-        let end = to.map_or(Ok(now), |to| read(to, zone, now).map(|period| period.end))?;
-        let start = match from {
-            Some(from) => read(from, zone, now)?.start,
-            None => days.and_then(|days| end.checked_sub((24 * days).hours()).ok()).unwrap_or(Timestamp::MIN),
-        };
+        let today = zone.date(now);
+        let start = from.map(|from| read(from, zone, now, today)).transpose()?.map(|period| period.start);
+        // In `Dec 1 to Dec 31`, the end is the first 31 December after the start, even if that is yet to come.
+        let within_a_year = |start| zone.date(start).checked_add(1.year()).ok()?.yesterday().ok();
+        let year_by = start.and_then(within_a_year).unwrap_or(today);
+        let end = to.map_or(Ok(now), |to| read(to, zone, now, year_by).map(|period| period.end))?;
+        let days_back = || days.and_then(|days| end.checked_sub((24 * days).hours()).ok());
+        let start = start.or_else(days_back).unwrap_or(Timestamp::MIN);
         Self { start, end }.if_not_empty()
     }
 
@@ -63,57 +65,11 @@ impl Period {
     }
 }
 
-/// A time zone: `UTC`, which is the default, a name such as `Europe/Paris`, or an offset such as `+05:30`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Zone(TimeZone);
-
-impl Default for Zone {
-    fn default() -> Self {
-        Self(TimeZone::UTC)
-    }
-}
-
 impl Zone {
-    pub fn at(&self, time: Timestamp) -> ZonedDateTime {
-        time.to_zoned_datetime(self.0.clone())
-    }
-
-    pub(crate) fn date(&self, time: Timestamp) -> Date {
-        self.0.to_datetime(time).date()
-    }
-
     /// From the start of `first`, for `length` by the calendar.
     pub(crate) fn days(&self, first: Date, length: Span) -> Option<Period> {
-        let start_of = |date: Date| self.0.to_timestamp(date.to_datetime(Time::midnight())).ok();
+        let start_of = |date: Date| self.instant(date.to_datetime(Time::midnight()));
         Some(Period { start: start_of(first)?, end: start_of(first.checked_add(length).ok()?)? })
-    }
-}
-
-impl FromStr for Zone {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text.trim() {
-            utc if ["utc", "z"].contains(&&*utc.to_ascii_lowercase()) => Ok(Self::default()),
-            name => DateTimeParser::new().parse_time_zone(name).map(Self).map_err(|_| {
-                format!("{text:?} is not a time zone that this system knows; write it like UTC, Europe/Paris or +05:30")
-            }),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Zone {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
-    }
-}
-
-impl fmt::Display for Zone {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.iana_name() {
-            Some(name) => f.write_str(name),
-            None => write!(f, "UTC{}", self.at(Timestamp::UNIX_EPOCH).strftime("%:z")),
-        }
     }
 }
 
@@ -121,45 +77,98 @@ fn words(text: &str) -> String {
     text.to_lowercase().replace(',', " ").split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
-fn length(words: &str) -> Option<Span> {
-    let words = ["last ", "past "].iter().find_map(|word| words.strip_prefix(word)).unwrap_or(words);
-    words.parse::<Span>().ok().map(Span::abs)
+/// `7d`, `last 90 days` or `3 weeks ago`. As on a chart's axis, `6M` is months and `6m` minutes.
+fn length(text: &str) -> Option<Span> {
+    let text = text.trim();
+    let is_months = text.strip_suffix('M').is_some_and(|rest| {
+        let unit_before = rest.trim_end_matches(|c: char| c.is_ascii_digit() || c == ' ');
+        // Not in `1H30M`, nor in ISO 8601's `P6M` and `PT6M`, which say for themselves.
+        unit_before.len() < rest.len() && !unit_before.contains(['H', 'h', 'D', 'd']) && !is_iso_length(text)
+    });
+    let words = words(text) + if is_months { "o" } else { "" };
+    let words = ["last ", "past ", "now-"].iter().find_map(|word| words.strip_prefix(word)).unwrap_or(&words);
+    let one = ["a ", "an "].iter().find_map(|word| words.strip_prefix(word)).map(|rest| format!("1 {rest}"));
+    one.as_deref().unwrap_or(words).parse::<Span>().ok().map(Span::abs)
 }
 
-fn is_length(text: &str) -> bool {
-    length(&words(text)).is_some()
+fn is_iso_length(text: &str) -> bool {
+    text.starts_with('P') && !text.contains(' ')
 }
 
-/// A length gives the instant that long ago.
-fn read(text: &str, zone: &Zone, now: Timestamp) -> Result<Period, String> {
-    let (instant, words) = (|time| Period { start: time, end: time }, words(text));
+/// A length gives the instant that long ago. A date with no year is the latest that has begun by `year_by`.
+fn read(text: &str, zone: &Zone, now: Timestamp, year_by: Date) -> Result<Period, String> {
+    let instant = |time| Period { start: time, end: time };
+    let words = words(text);
     if words == "now" {
         return Ok(instant(now));
     }
-    if let Ok(time) = text.trim().parse::<Timestamp>() {
+    if let Some(time) = exact_time(text.trim()) {
         return Ok(instant(time));
     }
-    let ago = |span| zone.at(now).checked_sub(span).ok().map(|time| instant(time.timestamp()));
-    let by_calendar = || relative(&words, zone.date(now)).or_else(|| named(&words));
-    if let Some(period) =
-        length(&words).and_then(ago).or_else(|| by_calendar().and_then(|it| zone.days(it.0, it.1)))
-    {
+    if let Some(time) = length(text).and_then(|span| zone.at(now).checked_sub(span).ok()) {
+        return Ok(instant(time.timestamp()));
+    }
+    let days = |words: &str, zone: &Zone| {
+        relative(words, zone.date(now)).or_else(|| named(words)).or_else(|| without_year(words, year_by))
+    };
+    if let Some(period) = days(&words, zone).and_then(|(first, length)| zone.days(first, length)) {
         return Ok(period);
     }
-    let (words, zone) =
-        words.strip_suffix(" utc").map_or((&*words, zone.clone()), |rest| (rest, Zone::default()));
-    if let Some(time) = date_and_time(words).and_then(|time| zone.0.to_timestamp(time).ok()) {
+    let moment = |words: &str, zone: &Zone| {
+        let (day, clock) = split_clock(words)?;
+        let (day, _) = days(&day, zone).filter(|(_, length)| length.get_days() == 1)?;
+        zone.instant(day.to_datetime(clock))
+    };
+    let in_own_zone = || {
+        let (rest, own) = words.rsplit_once(' ')?;
+        // `CET` and `EST` are read as zones too, and people write them in summer when they mean another offset.
+        let is_exact = own.contains(['+', '-', '/']) || ["utc", "gmt", "z"].contains(&own);
+        moment(rest, &own.parse().ok().filter(|_| is_exact)?)
+    };
+    if let Some(time) = moment(&words, zone).or_else(in_own_zone) {
         return Ok(instant(time));
     }
     match day_month_readings(words.split(' ').next().unwrap_or_default())[..] {
         [one, other] => Err(format!("{text:?} could be {one} or {other}; write the one you mean")),
+        _ if split_clock(&format!("today {words}")).is_some_and(|(day, _)| day == "today") => {
+            Err(format!("{text:?} needs a day, as in \"today {words}\""))
+        }
         _ => Err(format!("{text:?} is not a date or a period; {EXAMPLES}")),
     }
 }
 
+/// RFC 3339, a mail header's date, or Unix time in seconds or milliseconds.
+fn exact_time(text: &str) -> Option<Timestamp> {
+    let digits = text.trim_start_matches('@');
+    match (digits.len(), digits.parse::<u64>()) {
+        (10, Ok(seconds)) => Timestamp::from_second(seconds.try_into().ok()?).ok(),
+        (13, Ok(millis)) => Timestamp::from_millisecond(millis.try_into().ok()?).ok(),
+        _ => text.parse().ok().or_else(|| rfc2822::DateTimeParser::new().parse_timestamp(text).ok()),
+    }
+}
+
+/// `Dec 14`, `November` or `Q4`.
+fn without_year(words: &str, latest: Date) -> Option<(Date, Span)> {
+    let is_named = words.split([' ', '-', '/', '.']).any(|word| month_by_name(word).is_some());
+    if !is_named && !words.starts_with(['q', 'h']) {
+        return None;
+    }
+    // Far enough back to find a 29 February.
+    let years = (latest.year().saturating_sub(8)..=latest.year()).rev();
+    years.filter_map(|year| named(&format!("{words} {year}"))).find(|(first, _)| *first <= latest)
+}
+
+/// `monday` may be today, and `last monday` is not.
+fn weekday(words: &str, today: Date) -> Option<Date> {
+    let name = words.strip_prefix("last ").unwrap_or(words);
+    let wanted = position_in("monday tuesday wednesday thursday friday saturday sunday", name)? - 1;
+    let back = (today.weekday().to_monday_zero_offset() - wanted).rem_euclid(7);
+    today.checked_sub(if back == 0 && name != words { 7 } else { back }.days()).ok()
+}
+
 fn relative(words: &str, today: Date) -> Option<(Date, Span)> {
-    if let Some(month) = month_by_name(words) {
-        return Some((Date::new(today.year() - i16::from(month > today.month()), month, 1).ok()?, 1.month()));
+    if let Some(day) = weekday(words, today) {
+        return Some((day, 1.day()));
     }
     let (is_past, unit) = match words {
         "today" => (false, "day"),
@@ -181,22 +190,32 @@ fn relative(words: &str, today: Date) -> Option<(Date, Span)> {
     Some((if is_past { start.checked_sub(length).ok()? } else { start }, length))
 }
 
-/// A day, a month, a quarter or a year.
+/// A day, an ISO week, a month, a quarter, a half or a year.
 fn named(words: &str) -> Option<(Date, Span)> {
-    let parts: Vec<_> = words.split([' ', '-', '/']).collect();
-    let quarter = |year: &str, quarter: &str| {
-        let quarter: i8 =
-            quarter.strip_prefix('q')?.parse().ok().filter(|number| (1..=4).contains(number))?;
-        Some((date(&format!("{year}-{}-1", 3 * quarter - 2))?, 3.months()))
+    if let Some(day) = date(words) {
+        return Some((day, 1.day()));
+    }
+    let (one, other) = match words.split([' ', '-', '/']).collect::<Vec<_>>()[..] {
+        [year] if year.len() == 4 => return Some((date(&format!("{year}-1-1"))?, 1.year())),
+        [joined] if joined.starts_with(char::is_numeric) => joined.split_at(joined.find(['q', 'h', 'w'])?),
+        [one, other] => (one, other),
+        _ => return None,
     };
-    let month = |year: &str, month: &str| Some((date(&format!("{year}-{month}-1"))?, 1.month()));
-    date(words).map(|day| (day, 1.day())).or_else(|| match parts[..] {
-        [year] => Some((date(&format!("{year}-1-1"))?, 1.year())),
-        [a, b] => {
-            [(a, b), (b, a)].into_iter().find_map(|(year, part)| quarter(year, part).or(month(year, part)))
-        }
-        _ => None,
-    })
+    part_of_year(one, other).or_else(|| part_of_year(other, one))
+}
+
+fn part_of_year(year: &str, part: &str) -> Option<(Date, Span)> {
+    let first_of = |month: &str| date(&format!("{year}-{month}-1"));
+    let number =
+        |prefix, last: i8| part.strip_prefix(prefix)?.parse().ok().filter(|it| (1..=last).contains(it));
+    if let Some(week) = number('w', 53) {
+        return Some((ISOWeekDate::new(first_of("1")?.year(), week, Weekday::Monday).ok()?.date(), 1.week()));
+    }
+    match (number('q', 4), number('h', 2)) {
+        (Some(quarter), _) => Some((first_of(&(3 * quarter - 2).to_string())?, 3.months())),
+        (_, Some(half)) => Some((first_of(&(6 * half - 5).to_string())?, 6.months())),
+        _ => Some((first_of(part).filter(|_| year.len() == 4)?, 1.month())),
+    }
 }
 
 fn date(words: &str) -> Option<Date> {
@@ -229,18 +248,22 @@ fn day_month_readings(words: &str) -> Vec<Date> {
 }
 
 fn month_by_name(word: &str) -> Option<i8> {
-    let months = "january february march april may june july august september october november december";
-    (1..)
-        .zip(months.split(' '))
-        .find(|(_, name)| word.len() >= 3 && name.starts_with(word))
-        .map(|(number, _)| number)
+    position_in("january february march april may june july august september october november december", word)
 }
 
-fn date_and_time(words: &str) -> Option<DateTime> {
-    let words = words.replace(" am", "am").replace(" pm", "pm");
+/// From 1, for a name or at least its first three letters.
+fn position_in(names: &str, word: &str) -> Option<i8> {
+    let found = (1..).zip(names.split(' ')).find(|(_, name)| word.len() >= 3 && name.starts_with(word));
+    found.map(|(number, _)| number)
+}
+
+/// The words for the day, and the time of day that follows them.
+fn split_clock(words: &str) -> Option<(String, Time)> {
+    let words =
+        words.replace(" am", "am").replace(" pm", "pm").replace(" at ", " ").replace(" noon", " 12:00");
     let (day, clock) = words.rsplit_once(' ').or_else(|| words.rsplit_once('t'))?;
     let formats = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S%p", "%I:%M%p", "%I%p"];
-    Some(date(day)?.to_datetime(formats.iter().find_map(|format| Time::strptime(format, clock).ok())?))
+    Some((day.to_owned(), formats.iter().find_map(|format| Time::strptime(format, clock).ok())?))
 }
 
 #[cfg(test)]
@@ -274,6 +297,26 @@ mod tests {
             ("last 7 days", "UTC", "2026-12-14 11:00 2026-12-21 11:00"),
             ("2026-10 to 2027-03", "UTC", "2026-10-01 00:00 2027-04-01 00:00"),
             ("November", "UTC", "2026-11-01 00:00 2026-12-01 00:00"),
+            ("6M", "UTC", "2026-06-21 11:00 2026-12-21 11:00"),
+            ("last 1Y 6M", "UTC", "2025-06-21 11:00 2026-12-21 11:00"),
+            ("6m", "UTC", "2026-12-21 10:54 2026-12-21 11:00"),
+            ("1H30M", "UTC", "2026-12-21 09:30 2026-12-21 11:00"),
+            ("PT6M", "UTC", "2026-12-21 10:54 2026-12-21 11:00"),
+            ("a week ago", "UTC", "2026-12-14 11:00 2026-12-21 11:00"),
+            ("Dec 14", "UTC+2", "2026-12-13 22:00 2026-12-14 22:00"),
+            ("25th December", "UTC", "2025-12-25 00:00 2025-12-26 00:00"),
+            ("Dec 1 to Dec 31", "UTC", "2026-12-01 00:00 2027-01-01 00:00"),
+            ("Dec 28 to Jan 3", "UTC", "2025-12-28 00:00 2026-01-04 00:00"),
+            ("2026Q4", "UTC", "2026-10-01 00:00 2027-01-01 00:00"),
+            ("Q3", "UTC", "2026-07-01 00:00 2026-10-01 00:00"),
+            ("H1 2026", "UTC", "2026-01-01 00:00 2026-07-01 00:00"),
+            ("2026-W51", "UTC", "2026-12-14 00:00 2026-12-21 00:00"),
+            ("last Monday", "UTC", "2026-12-14 00:00 2026-12-15 00:00"),
+            ("fri", "UTC", "2026-12-18 00:00 2026-12-19 00:00"),
+            ("yesterday 14:00", "+01:00", "2026-12-20 13:00 2026-12-20 13:00"),
+            ("Dec 14 at 2 pm GMT-5", "+01:00", "2026-12-14 19:00 2026-12-14 19:00"),
+            ("Mon, 14 Dec 2026 14:00:00 +0100", "UTC", "2026-12-14 13:00 2026-12-14 13:00"),
+            ("1797256800", "UTC", "2026-12-14 14:00 2026-12-14 14:00"),
             ("36h", "UTC", "2026-12-19 23:00 2026-12-21 11:00"),
             ("2026-11-30T14:05", "+01:00", "2026-11-30 13:05 2026-11-30 13:05"),
             ("Nov 30, 2026 2:05 PM UTC", "+01:00", "2026-11-30 14:05 2026-11-30 14:05"),
@@ -287,6 +330,10 @@ mod tests {
     fn what_is_ambiguous_or_impossible_is_refused() {
         assert!(parse("01/02/2026", "UTC").unwrap_err().contains("could be 2026-02-01 or 2026-01-02"));
         for text in ["", "2026-02-30", "1/2/26", "Q5 2026", "é2026é", "9999-12-31", "99999999 years"] {
+            assert!(parse(text, "UTC").is_err(), "{text}");
+        }
+        assert!(parse("yesterday 14:00 to 16:00", "UTC").unwrap_err().contains("needs a day"));
+        for text in ["12/11", "Feb 30", "last month 14:00", "Dec 14 14:00 EST", "2026-W54"] {
             assert!(parse(text, "UTC").is_err(), "{text}");
         }
         assert!(parse("today", "Mars/Olympus").unwrap_err().contains("Europe/Paris"));

@@ -23,6 +23,10 @@ pub struct Settings {
     pub tls: Option<keytrail_http::Tls>,
     /// Addresses or ranges of the proxies that end TLS in front of the console.
     pub proxies: Vec<String>,
+    /// The header in which they name the client.
+    pub forwarded_header: keytrail_http::ForwardedHeader,
+    /// Whether they must send a PROXY protocol header, or must not. `None` takes both.
+    pub proxy_protocol: Option<bool>,
     /// The admin listener of a node, to which the console sends blocks.
     pub admin_url: Option<String>,
     /// The auditor's folder: its signing key, its own journal, scheduled reports and the default database.
@@ -56,6 +60,8 @@ impl Default for Settings {
             listen: (Ipv4Addr::LOCALHOST, 8080).into(),
             tls: None,
             proxies: Vec::new(),
+            forwarded_header: Default::default(),
+            proxy_protocol: None,
             admin_url: None,
             dir: "auditor".into(),
             database: None,

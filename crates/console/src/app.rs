@@ -1,10 +1,8 @@
 //! What all requests share.
 
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ipnet::IpNet;
 use keytrail_access::operator::OperatorKeys;
 use keytrail_auditor::{Auditor, Running, Settings};
 use keytrail_http::Client;
@@ -14,6 +12,7 @@ use url::Url;
 
 use crate::Options;
 use crate::controls::{AdminLink, Standing};
+use crate::entrance::Entrance;
 use crate::failure::{Failure, Result};
 use crate::probes::Probes;
 use crate::refusals::Refusals;
@@ -40,7 +39,7 @@ pub(crate) struct App {
     pub(crate) waiting: Semaphore,
     pub(crate) downloads: Downloads,
     pub(crate) notice: Option<String>,
-    proxies: Vec<IpNet>,
+    pub(crate) entrance: Entrance,
     operator_keys: PathBuf,
 }
 
@@ -50,15 +49,10 @@ impl App {
         running: Arc<Running>,
         settings: &Settings,
         options: Options,
+        entrance: Entrance,
         port: u16,
         runtime: Handle,
     ) -> Result<Self, String> {
-        let network = |text: &String| {
-            let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-            network.map_err(|_| {
-                format!("auditor.proxies: {text:?} is not an address or a range like 192.0.2.0/24")
-            })
-        };
         let configured = settings.admin_url.as_deref().map(Url::parse).transpose();
         let configured = configured.map_err(|error| {
             format!("auditor.admin_url: {error}; write it like https://node1.example.com:9443")
@@ -70,7 +64,7 @@ impl App {
         };
         Ok(Self {
             admin: configured.or(options.admin_url).map(link).transpose()?,
-            proxies: settings.proxies.iter().map(network).collect::<Result<_, _>>()?,
+            entrance,
             standing: Standing::new(auditor.control_feed()),
             sessions: Sessions::new(port),
             refusals: Refusals::default(),
@@ -84,10 +78,6 @@ impl App {
             auditor,
             running,
         })
-    }
-
-    pub(crate) fn is_proxy(&self, ip: IpAddr) -> bool {
-        self.proxies.iter().any(|network| network.contains(&ip))
     }
 
     /// Read afresh, so that a key that is taken out of the file stops working at once.

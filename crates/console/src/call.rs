@@ -20,7 +20,7 @@ pub(crate) struct Call {
     pub(crate) head: Parts,
     pub(crate) body: Bytes,
     pub(crate) query: Fields,
-    /// Unknown behind a proxy.
+    /// Unknown behind a proxy that names nobody.
     pub(crate) client_ip: Option<IpAddr>,
     /// The client speaks TLS, to us or to a declared proxy.
     pub(crate) is_secure: bool,
@@ -136,6 +136,13 @@ impl Fields {
                 (None, None) => Period::default(),
                 (from, to) => Period::between(from, to, None, zone, now)?,
             };
+            // Such a bound would have no effect, and its absence from the result would pass for an answer.
+            for (name, is_outside) in [("from", between.start < named.start), ("to", between.end > named.end)]
+            {
+                if is_outside && self.get(name).is_some() {
+                    return Err(format!("`{name}` lies outside `period`; clear one of the two"));
+                }
+            }
             Period { start: named.start.max(between.start), end: named.end.min(between.end) }.if_not_empty()
         };
         read().map_err(Failure::bad_request)

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hyper::body::Incoming;
 use hyper::{Method, Request, StatusCode};
-use keytrail_http::{BodyError, Certificate, Peer, Tls};
+use keytrail_http::{BodyError, Peer};
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::app::App;
@@ -16,7 +16,6 @@ use crate::{api, pages, probes, routes};
 
 const MAX_BODY_BYTES: usize = 32 * 1024;
 const WAIT_FOR_WORKER: Duration = Duration::from_secs(15);
-const CHECK_CERTIFICATE_EVERY: Duration = Duration::from_secs(2);
 
 pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
     let is_page = routes::is_page(request.uri().path());
@@ -41,8 +40,8 @@ async fn answer(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Result
     if let Some(fixed) = fixed(head.uri.path()) {
         return Ok(fixed);
     }
-    let is_proxied = app.is_proxy(peer.ip);
-    let is_secure = peer.tls || is_proxied;
+    let source = app.entrance.edge.source(peer, &head.headers);
+    let is_secure = peer.tls || source.is_proxied;
     if !is_secure && !peer.ip.is_loopback() && !probes::PATHS.contains(&head.uri.path()) {
         return Err(Failure::forbidden(
             "plain HTTP is served only on loopback or to a proxy in auditor.proxies",
@@ -54,7 +53,7 @@ async fn answer(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Result
             _ => Failure::bad_request(error.to_string()),
         })?;
     let query = Fields::parse(head.uri.query().unwrap_or_default().as_bytes());
-    let call = Call { head, body, query, client_ip: (!is_proxied).then_some(peer.ip), is_secure };
+    let call = Call { head, body, query, client_ip: (!source.is_unknown).then_some(source.ip), is_secure };
 
     let worker = find_worker(&app, call.path()).await;
     let worker = worker.ok_or_else(|| Failure::unavailable("the console is busy; try again in a moment"))?;
@@ -86,20 +85,5 @@ fn fixed(path: &str) -> Option<Reply> {
         "/assets/console.css" => asset("text/css; charset=utf-8", pages::STYLE),
         "/assets/icon.svg" | "/favicon.ico" => asset("image/svg+xml", pages::ICON),
         _ => None,
-    }
-}
-
-/// Takes a renewed certificate without a restart. A broken one leaves the old one in use.
-pub(crate) async fn keep_certificate_fresh(certificate: Arc<Certificate>, tls: Tls) {
-    let changed_at = || [&tls.cert, &tls.key].map(|path| path.metadata().and_then(|it| it.modified()).ok());
-    let mut loaded = [None; 2];
-    loop {
-        tokio::time::sleep(CHECK_CERTIFICATE_EVERY).await;
-        let found = changed_at();
-        if std::mem::replace(&mut loaded, found) != found
-            && let Err(error) = certificate.reload(&tls, None)
-        {
-            tracing::warn!(%error, "the console keeps its old certificate");
-        }
     }
 }

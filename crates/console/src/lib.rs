@@ -9,9 +9,11 @@ mod app;
 mod ask;
 mod call;
 mod controls;
+mod entrance;
 mod failure;
 mod front;
 mod pages;
+mod parameters;
 mod probes;
 mod refusals;
 mod reply;
@@ -25,13 +27,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use keytrail_auditor::{Auditor, Running, Settings};
-use keytrail_http::{Certificate, Listener, Security};
+use keytrail_http::Listener;
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
 use crate::app::App;
+use crate::entrance::Entrance;
 
 const MAX_CONNECTIONS: u32 = 512;
 
@@ -75,27 +78,25 @@ impl Console {
                  that end TLS in auditor.proxies, or listen on 127.0.0.1"
             )));
         }
-        let certificate = settings.tls.as_ref().map(Certificate::load).transpose();
-        let certificate = certificate.map_err(|error| StartError(format!("[auditor.tls]: {error}")))?;
+        let entrance = Entrance::new(settings).map_err(StartError)?;
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime = runtime.worker_threads(1).thread_name("console").enable_all().build();
         let runtime = runtime.map_err(|error| StartError(error.to_string()))?;
 
         let unbound =
             |error| StartError(format!("cannot listen on {listen}: {error}; change auditor.listen"));
-        let security = certificate.clone().map_or(Security::Plain, Security::Tls);
+        let security = entrance.security();
         let listener = runtime.block_on(async { Listener::bind(listen, security, MAX_CONNECTIONS) });
-        let listener = listener.map_err(unbound)?;
+        let listener = listener.map_err(unbound)?.with_edge(Arc::clone(&entrance.edge));
         let address = listener.address().map_err(unbound)?;
-        let app = App::new(auditor, running, settings, options, address.port(), runtime.handle().clone());
+        let app =
+            App::new(auditor, running, settings, options, entrance, address.port(), runtime.handle().clone());
         let app = Arc::new(app.map_err(StartError)?);
         if let Err(failure) = app.operator_keys() {
             tracing::warn!(why = failure.details, "nobody can sign in to the console");
         }
 
-        if let Some((certificate, tls)) = certificate.zip(settings.tls.clone()) {
-            runtime.spawn(front::keep_certificate_fresh(certificate, tls));
-        }
+        runtime.spawn(app.entrance.clone().keep_certificate_fresh());
         let (stop, served) = (CancellationToken::new(), Arc::clone(&app));
         let handler = move |request, peer| front::handle(Arc::clone(&served), request, peer);
         let serving = runtime.spawn(listener.serve(stop.clone(), handler));

@@ -9,7 +9,7 @@ use crate::failure::{Failure, Result};
 use crate::pages::{self, event, finding, overview, queue, reports, search, sign_in, timeline};
 use crate::reply::{self, Reply};
 use crate::visitor::Visitor;
-use crate::{api, probes};
+use crate::{api, parameters, probes};
 
 pub(crate) fn is_page(path: &str) -> bool {
     !path.starts_with("/api/") && !probes::PATHS.contains(&path)
@@ -90,6 +90,7 @@ fn browse(app: &App, call: &Call) -> Result<Reply> {
 
 fn show(visitor: &Visitor<'_>, call: &Call) -> Result<Reply> {
     let query = &call.query;
+    parameters::check(&segments(call), query)?;
     match (call.is_post(), &segments(call)[..]) {
         (false, [] | [""]) => overview::show(visitor, query),
         (false, ["findings"]) => queue::show(visitor, query),

@@ -2,8 +2,12 @@
 
 mod durable;
 mod setting;
+mod span;
 mod text;
+mod watch;
 
 pub use durable::{Visibility, create_dir, create_new, replace, replace_like, sync_dir};
-pub use setting::{Secret, SecretError, Span};
+pub use setting::{Secret, SecretError};
+pub use span::Span;
 pub use text::{Line, Lines, ReadError, decode, printable, read_text};
+pub use watch::Watch;

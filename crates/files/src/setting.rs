@@ -1,11 +1,9 @@
-//! Kinds of value that several sections of the configuration share.
+//! Settings that may be secret.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
-use std::time::Duration;
 
-use serde::{Deserialize, Deserializer, de};
+use serde::{Deserialize, Deserializer};
 use zeroize::Zeroizing;
 
 use crate::text::{ReadError, read_text};
@@ -90,42 +88,9 @@ impl<'de> Deserialize<'de> for Secret {
     }
 }
 
-/// A length of time as people write it: `500ms`, `90s`, `15m`, `12h`, `30d`, `2 weeks`. A day is 24 hours.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Span(pub Duration);
-
-impl FromStr for Span {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parse = || {
-            let span: jiff::Span = text.trim().parse().ok()?;
-            span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
-        };
-        parse()
-            .map(Self)
-            .ok_or_else(|| format!("{text:?} is not a length of time such as 90s, 15m, 12h or 30d"))
-    }
-}
-
-impl<'de> Deserialize<'de> for Span {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn spans_read_as_people_write_them() {
-        assert_eq!("30d".parse(), Ok(Span(Duration::from_secs(30 * 86_400))));
-        assert_eq!("1h 30m".parse(), Ok(Span(Duration::from_secs(5400))));
-        for bad in ["30", "-5s", "1 month", ""] {
-            assert!(bad.parse::<Span>().is_err(), "{bad}");
-        }
-    }
 
     #[test]
     fn a_secret_file_loses_its_line_end_and_text_never_prints() {

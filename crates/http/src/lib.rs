@@ -1,14 +1,20 @@
 //! HTTP with every size, count and wait bounded: the listeners of the service and the console, and calls out.
 
 mod body;
+mod certificate;
 mod client;
+mod counter;
+mod edge;
 mod fair;
+mod forwarded;
+mod handshake;
 mod listener;
 mod tls;
-mod validity;
 
 pub use body::{BodyError, read_body};
+pub use certificate::{Certificate, register_expiries};
 pub use client::{CallError, Client, Fetched, Outbound, is_loopback};
+pub use counter::LoggedCounter;
+pub use edge::{Edge, ForwardedHeader, Proxies, Source};
 pub use listener::{Listener, MAX_HEADER_BYTES, Peer, Security};
-pub use tls::{Certificate, Tls, TlsError};
-pub use validity::validity;
+pub use tls::{Tls, TlsError, expiries_in, read_certificates, validity};

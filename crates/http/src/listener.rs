@@ -17,13 +17,15 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::fair::Budget;
-use crate::tls::Certificate;
+use crate::certificate::Certificate;
+use crate::edge::Edge;
+use crate::fair::{Budget, Share};
+use crate::handshake::{self, Failure, Opening};
 
 /// hyper refuses headers only once they have filled its buffer, which may be up to twice this.
 pub const MAX_HEADER_BYTES: usize = 32 * 1024;
@@ -38,7 +40,6 @@ const CROWDED_IDLE_SECONDS: u64 = 2;
 const DRAIN_SECONDS: u64 = 20;
 /// After these hyper may close the connection. Unless told, a proxy would send its next request on it.
 const LEAVES_BODY_UNREAD: [u16; 5] = [404, 405, 408, 413, 431];
-const TLS_HANDSHAKE: u8 = 0x16;
 const FULL: &str = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\
     content-type: application/json\r\ncontent-length: 77\r\n\r\n\
     {\"code\":503,\"message\":\"Service unavailable\",\"details\":\"too many connections\"}";
@@ -56,8 +57,11 @@ pub enum Security {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Peer {
+    /// The socket's address, or the one that a declared proxy gave in a PROXY protocol header.
     pub ip: IpAddr,
     pub tls: bool,
+    /// The proxy that sent such a header.
+    pub via: Option<IpAddr>,
 }
 
 pub struct Listener {
@@ -65,6 +69,7 @@ pub struct Listener {
     acceptor: Option<TlsAcceptor>,
     takes_plain: bool,
     max_connections: u32,
+    edge: Arc<Edge>,
 }
 
 /// What the connections of one listener share.
@@ -74,6 +79,7 @@ struct Shared<H> {
     acceptor: Option<TlsAcceptor>,
     takes_plain: bool,
     places: Arc<Budget>,
+    edge: Arc<Edge>,
 }
 
 impl Listener {
@@ -87,7 +93,19 @@ impl Listener {
             Security::Plain => None,
             Security::Tls(it) | Security::Either(it) => Some(it.acceptor().map_err(io::Error::other)?),
         };
-        Ok(Self { socket: socket.listen(4096)?, acceptor, takes_plain, max_connections })
+        Ok(Self {
+            socket: socket.listen(4096)?,
+            acceptor,
+            takes_plain,
+            max_connections,
+            edge: Arc::default(),
+        })
+    }
+
+    /// Takes the PROXY protocol from `edge`'s proxies, and counts failed handshakes there.
+    #[must_use]
+    pub fn with_edge(self, edge: Arc<Edge>) -> Self {
+        Self { edge, ..self }
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -102,13 +120,13 @@ impl Listener {
         F: Future<Output = Response<B>> + Send + 'static,
         B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
     {
-        let Self { socket, acceptor, takes_plain, max_connections } = self;
+        let Self { socket, acceptor, takes_plain, max_connections, edge } = self;
         let mut http = auto::Builder::new(TokioExecutor::new());
         http.http1().max_buf_size(MAX_HEADER_BYTES);
         http.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADER_BYTES as u32);
         http.http2().initial_stream_window_size(128 * 1024).initial_connection_window_size(256 * 1024);
         let (places, connections) = (Budget::new(max_connections as usize), TaskTracker::new());
-        let shared = Arc::new(Shared { handler, http, acceptor, takes_plain, places });
+        let shared = Arc::new(Shared { handler, http, acceptor, takes_plain, places, edge });
 
         while let Some(accepted) = stop.run_until_cancelled(socket.accept()).await {
             let (stream, from) = match accepted {
@@ -128,8 +146,9 @@ impl Listener {
             // A token of its own, so that connections share no lock.
             let (shared, stop) = (Arc::clone(&shared), stop.child_token());
             connections.spawn(async move {
-                shared.connect(stream, from, stop).await;
-                drop(place);
+                if let Err(failure) = shared.connect(stream, from, place, stop).await {
+                    shared.edge.handshake_failed(failure, from);
+                }
             });
         }
         drop(socket);
@@ -137,6 +156,16 @@ impl Listener {
         connections.close();
         connections.wait().await;
     }
+}
+
+/// Runs a step of the handshake until `deadline`, or until the listener stops.
+async fn before<T>(
+    deadline: Instant,
+    stop: &CancellationToken,
+    step: impl Future<Output = Result<T, impl Into<Failure>>>,
+) -> Result<T, Failure> {
+    let finished = stop.run_until_cancelled(timeout_at(deadline, step)).await.ok_or(Failure::Closed)?;
+    finished.map_err(|_| Failure::Timeout)?.map_err(Into::into)
 }
 
 fn turn_away(stream: TcpStream, is_plain: bool) {
@@ -153,35 +182,65 @@ where
     F: Future<Output = Response<B>> + Send + 'static,
     B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
 {
-    async fn connect(&self, stream: TcpStream, ip: IpAddr, stop: CancellationToken) {
+    /// Serves one connection, which holds `place` until it ends.
+    async fn connect(
+        &self,
+        mut stream: TcpStream,
+        from: IpAddr,
+        place: Share,
+        stop: CancellationToken,
+    ) -> Result<(), Failure> {
         let _ = stream.set_nodelay(true);
-        let Some(acceptor) = &self.acceptor else {
-            return self.converse(stream, Peer { ip, tls: false }, stop).await;
+        let patience =
+            if self.is_crowded() { Duration::from_secs(CROWDED_IDLE_SECONDS) } else { HANDSHAKE_TIMEOUT };
+        let deadline = Instant::now() + patience;
+        let peer = before(deadline, &stop, self.identify(&mut stream, from)).await?;
+        let _place = if peer.ip == from {
+            place
+        } else {
+            // The connection counts against its client, and not against everybody behind the proxy.
+            drop(place);
+            let Some(place) = self.places.take(peer.ip, 1) else {
+                turn_away(stream, !peer.tls);
+                return Ok(());
+            };
+            place
         };
-        let mut first = [TLS_HANDSHAKE];
-        if self.takes_plain && self.in_handshake_time(stream.peek(&mut first), &stop).await.is_none() {
-            return;
-        }
-        if first != [TLS_HANDSHAKE] {
-            return self.converse(stream, Peer { ip, tls: false }, stop).await;
-        }
-        // Boxed, so that plain connections do not carry room for TLS.
-        let secure = async {
-            if let Some(stream) = self.in_handshake_time(acceptor.accept(stream), &stop).await {
-                self.converse(stream, Peer { ip, tls: true }, stop).await;
+        match &self.acceptor {
+            None if peer.tls => Err(Failure::UnexpectedTls),
+            Some(acceptor) if peer.tls => {
+                // Boxed, so that plain connections do not carry room for TLS.
+                Box::pin(async {
+                    let stream = before(deadline, &stop, acceptor.accept(stream)).await?;
+                    self.converse(stream, peer, stop).await;
+                    Ok(())
+                })
+                .await
             }
-        };
-        Box::pin(secure).await;
+            _ if self.takes_plain => {
+                self.converse(stream, peer, stop).await;
+                Ok(())
+            }
+            _ => Err(Failure::NotTls),
+        }
     }
 
-    async fn in_handshake_time<T>(
-        &self,
-        step: impl Future<Output = io::Result<T>>,
-        stop: &CancellationToken,
-    ) -> Option<T> {
-        let limit =
-            if self.is_crowded() { Duration::from_secs(CROWDED_IDLE_SECONDS) } else { HANDSHAKE_TIMEOUT };
-        stop.run_until_cancelled(timeout(limit, step)).await?.ok()?.ok()
+    /// Reads a declared proxy's PROXY protocol header, if there is one, and sees whether TLS follows.
+    async fn identify(&self, stream: &mut TcpStream, from: IpAddr) -> Result<Peer, Failure> {
+        let opening = handshake::peek(stream).await?;
+        let has_header = matches!(opening, Opening::ProxyV1 | Opening::ProxyV2);
+        let proxies = self.edge.proxies.load_full();
+        match (has_header, proxies.contains(from), proxies.proxy_protocol) {
+            (true, false, _) => Err(Failure::ProxyUndeclared),
+            (true, true, Some(false)) => Err(Failure::ProxyHeaderUnexpected),
+            (false, true, Some(true)) => Err(Failure::ProxyHeaderMissing),
+            (false, ..) => Ok(Peer { ip: from, tls: opening == Opening::Tls, via: None }),
+            (true, true, _) => {
+                let client = handshake::read_proxy_header(stream, opening).await?;
+                let tls = handshake::peek(stream).await? == Opening::Tls;
+                Ok(Peer { ip: client.unwrap_or(from), tls, via: Some(from) })
+            }
+        }
     }
 
     async fn converse(

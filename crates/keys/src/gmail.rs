@@ -12,9 +12,9 @@ use aws_lc_rs::rsa::{
 };
 use aws_lc_rs::signature::{KeyPair, RsaKeyPair, RsaPssSaltLength, RsaSignatureEncoding};
 use aws_lc_rs::signature::{RSA_PKCS1_SHA256, RSA_PKCS1_SHA512, RSA_PSS_SHA256, RSA_PSS_SHA512};
+use keytrail_certs::Key;
 use parking_lot::Mutex;
 use rustls_pki_types::PrivateKeyDer;
-use rustls_pki_types::pem::PemObject;
 use zeroize::Zeroizing;
 
 use crate::release::Held;
@@ -42,6 +42,9 @@ pub enum RsaError {
     /// One error for every cause, or PKCS#1 v1.5 becomes a padding oracle.
     #[error("the RSA operation failed")]
     Failed,
+    /// Wrapping the first alone would lose the others without a word.
+    #[error("private_key holds more than one key; send each in a call of its own")]
+    SeveralKeys,
 }
 
 /// A user's S/MIME key.
@@ -51,16 +54,17 @@ pub struct PrivateKey {
 }
 
 impl PrivateKey {
-    /// Reads the first private key of a PEM text, which may hold certificates too.
+    /// Reads the one private key of a PEM text, which may hold certificates too.
     pub fn from_pem(pem: &str) -> Result<Self, RsaError> {
-        if pem.contains("BEGIN ENCRYPTED") || pem.contains("4,ENCRYPTED") {
-            return Err(RsaError::Encrypted);
+        let keys = Key::all_in_pem(pem).map_err(|error| match error {
+            keytrail_certs::Error::NeedsPassphrase => RsaError::Encrypted,
+            _ => RsaError::NotAKey,
+        })?;
+        if keys.len() > 1 {
+            return Err(RsaError::SeveralKeys);
         }
         let read = || {
-            let der = Zeroizing::new(
-                PrivateKeyDer::from_pem_slice(pem.trim_start_matches('\u{feff}').as_bytes()).ok()?,
-            );
-            let pair = match &*der {
+            let pair = match keys.first()?.der() {
                 PrivateKeyDer::Pkcs1(key) => RsaKeyPair::from_der(key.secret_pkcs1_der()),
                 other => RsaKeyPair::from_pkcs8(other.secret_der()),
             };

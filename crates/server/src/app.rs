@@ -11,7 +11,7 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use keytrail_access::operator::OperatorKeys;
 use keytrail_access::{Policy, Trust};
-use keytrail_http::{Certificate, Client};
+use keytrail_http::{Certificate, Client, Edge};
 use keytrail_journal::{CommitError, Durable, Journal, Record};
 use keytrail_keys::{Keyring, RsaCache};
 use serde_json::json;
@@ -31,6 +31,7 @@ pub(crate) struct App {
     pub(crate) live: ArcSwap<Live>,
     pub(crate) keys: ArcSwap<Keys>,
     pub(crate) certificate: Option<Arc<Certificate>>,
+    pub(crate) edge: Arc<Edge>,
     pub(crate) state: NodeState,
     pub(crate) key_sets: Followers,
     pub(crate) rsa: RsaCache,
@@ -74,6 +75,8 @@ impl App {
         keys.install_in(&live.trust);
         Self {
             journal,
+            edge: Arc::new(Edge::new(live.settings.declared_proxies())),
+            metrics: Metrics::new(&live.settings),
             live: ArcSwap::from_pointee(live),
             keys: ArcSwap::from_pointee(keys),
             certificate,
@@ -82,7 +85,6 @@ impl App {
             rsa: RsaCache::default(),
             floods: Floods::new(),
             lanes,
-            metrics: Metrics::new(),
             tasks: TaskTracker::new(),
             overdue: AtomicU64::new(0),
             ignored_controls: AtomicU64::new(0),

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use keytrail_event::{Cause, Operation};
+use keytrail_http::LoggedCounter;
 use keytrail_keys::Purpose;
+use parking_lot::Mutex;
 use prometheus_client::encoding::text::{encode, encode_registry};
 use prometheus_client::encoding::{EncodeLabelSet, EncodeLabelValue, LabelValueEncoder};
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
@@ -17,6 +19,7 @@ use prometheus_client::registry::Registry;
 
 use crate::app::App;
 use crate::health;
+use crate::settings::Settings;
 
 const LATENCY_BUCKETS: [f64; 12] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.5, 1.0, 5.0];
 
@@ -26,6 +29,9 @@ pub(crate) struct Metrics {
     latency: Histogram,
     fetches: Family<[(&'static str, Label<String>); 2], Counter>,
     reloads: Family<[(&'static str, &'static str); 2], Counter>,
+    pub(crate) unlisted_origins: LoggedCounter,
+    /// When each certificate of `outbound.ca` expires.
+    authorities: Mutex<Vec<Timestamp>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
@@ -46,14 +52,21 @@ impl<T: fmt::Display> EncodeLabelValue for Label<T> {
 }
 
 impl Metrics {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
         let (decisions, fetches, reloads) = (Family::default(), Family::default(), Family::default());
         let (mut registry, latency) = (Registry::with_prefix("keytrail"), Histogram::new(LATENCY_BUCKETS));
         registry.register("decisions", "Requests by what became of them", decisions.clone());
         registry.register("decision_seconds", "Time from a request's headers to its reply", latency.clone());
         registry.register("key_set_fetches", "Fetches of an issuer's key set", fetches.clone());
         registry.register("reloads", "Files that were read again", reloads.clone());
-        Self { registry, decisions, latency, fetches, reloads }
+        let unlisted_origins = LoggedCounter::default();
+        let authorities = Mutex::new(keytrail_http::expiries_in(settings.outbound.ca.as_deref()));
+        Self { registry, decisions, latency, fetches, reloads, unlisted_origins, authorities }
+    }
+
+    /// To be called when `outbound.ca` has been read again.
+    pub(crate) fn note_authorities(&self, settings: &Settings) {
+        *self.authorities.lock() = keytrail_http::expiries_in(settings.outbound.ca.as_deref());
     }
 
     pub(crate) fn decided(&self, operation: Operation, cause: Option<Cause>, took: Duration) {
@@ -149,5 +162,16 @@ fn readings(app: &App) -> Registry {
         Some((keytrail_event::redact(set.issuer()).into_owned(), age(set.installed_at()?)))
     });
     gauges("key_set_age_seconds", "Age of the copy of an issuer's key set", "issuer", set_ages.collect());
+    register_edge(&mut registry, app);
     registry
+}
+
+/// Certificates, and what went wrong before a request could be decided.
+fn register_edge(registry: &mut Registry, app: &App) {
+    let served = app.certificate.as_ref().map(|it| it.expiries()).unwrap_or_default();
+    let authorities = app.metrics.authorities.lock().clone();
+    keytrail_http::register_expiries(registry, [("tls", served), ("outbound.ca", authorities)]);
+    app.edge.register(registry);
+    let unlisted = ConstCounter::new(app.metrics.unlisted_origins.total());
+    registry.register("cors_refusals", "Requests from an origin that is not in cors_origins", unlisted);
 }

@@ -1,12 +1,12 @@
 //! Takes changed files into use while requests go on. A bad file changes nothing, and is recorded.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use keytrail_event::{Body, ConfigRejected, PolicyRejected, clip};
+use keytrail_files::Watch;
 use keytrail_keys::{Keyring, Root};
 
 use crate::app::{App, Keys, Live};
@@ -17,43 +17,41 @@ const RETRY_KEYRING_AFTER: Duration = Duration::from_secs(10);
 
 /// Watches the keyring, the policy and the certificate.
 pub(crate) struct Watcher {
-    keyring: Watched,
-    policy: Watched,
-    certificate: Watched,
+    keyring: Watch,
+    policy: Watch,
     retry_keyring_at: Option<Instant>,
 }
 
 impl Watcher {
     /// To be called before the files are first read, so that no change falls between the two.
     pub(crate) fn new(settings: &Settings) -> Self {
-        let [_, policy, certificate] =
-            stamps(settings).map(|stamp| Watched { taken: stamp.clone(), last_seen: stamp });
+        let policy = Watch::from_now(settings.policy.as_deref());
         // The caller read the keyring earlier still, so it is read once more.
-        Self { keyring: Watched::default(), policy, certificate, retry_keyring_at: None }
+        Self { keyring: Watch::default(), policy, retry_keyring_at: None }
     }
 
     pub(crate) fn poll(&mut self, app: &App) {
         let live = app.live.load_full();
-        let [keyring, policy, certificate] = stamps(&live.settings);
+        let settings = &live.settings;
         // Each change must be on record before it is used, so the keyring waits for the journal.
         let is_due = self.retry_keyring_at.is_some_and(|at| Instant::now() >= at);
-        if app.journal.status().fault.is_none() && (self.keyring.has_settled_anew(keyring) || is_due) {
+        if app.journal.status().fault.is_none() && (self.keyring.has_changed(key_files(settings)) || is_due) {
             self.reload_keyring(app, &live, is_due);
         }
-        if self.policy.has_settled_anew(policy) {
+        if self.policy.has_changed(settings.policy.as_deref()) {
             reload_policy(app, &live);
         }
-        if self.certificate.has_settled_anew(certificate)
-            && let Some(result) = reload_certificate(app, &live.settings)
+        if let Some((in_use, tls)) = app.certificate.as_ref().zip(settings.tls.as_ref())
+            && let Some(result) = in_use.refresh(tls, settings.access.url.url().host_str())
         {
-            report(app, "certificate", result);
+            report(app, "certificate", result.map_err(|error| error.to_string()));
         }
     }
 
     pub(crate) fn reconfigure(&mut self, app: &Arc<App>, settings: Result<Settings, String>) {
         report(app, "configuration", settings.and_then(|settings| switch_settings(app, settings)));
         // The root key may have moved, or been put right.
-        self.keyring = Watched::default();
+        self.keyring = Watch::default();
     }
 
     fn reload_keyring(&mut self, app: &App, live: &Live, is_retry: bool) {
@@ -81,37 +79,9 @@ impl Watcher {
     }
 }
 
-/// The identity, time and size of some files.
-type Stamp = Vec<Option<(u64, i64, i64, u64)>>;
-
-#[derive(Default)]
-struct Watched {
-    taken: Stamp,
-    last_seen: Stamp,
-}
-
-impl Watched {
-    /// A file must look the same twice running, so that one that is half written is not read.
-    fn has_settled_anew(&mut self, stamp: Stamp) -> bool {
-        let is_new = stamp == self.last_seen && stamp != self.taken;
-        if is_new {
-            self.taken.clone_from(&stamp);
-        }
-        self.last_seen = stamp;
-        is_new
-    }
-}
-
-fn stamps(settings: &Settings) -> [Stamp; 3] {
-    let stamp =
-        |path: &Path| path.metadata().ok().map(|it| (it.ino(), it.ctime(), it.ctime_nsec(), it.len()));
-    let certificate = settings.tls.iter().flat_map(|tls| [stamp(&tls.cert), stamp(&tls.key)]);
-    let root = if let Root::File(path) = &settings.keys.root { stamp(path) } else { None };
-    [
-        vec![stamp(&settings.keys.keyring), root],
-        settings.policy.iter().map(|path| stamp(path)).collect(),
-        certificate.collect(),
-    ]
+fn key_files(settings: &Settings) -> impl Iterator<Item = &Path> {
+    let root = if let Root::File(path) = &settings.keys.root { Some(path.as_path()) } else { None };
+    [settings.keys.keyring.as_path()].into_iter().chain(root)
 }
 
 fn report(app: &App, file: &'static str, result: Result<(), String>) {
@@ -193,6 +163,8 @@ fn switch_settings(app: &Arc<App>, settings: Settings) -> Result<(), String> {
     app.keys.load().install_in(&new.trust);
     let new = Arc::new(new);
     app.live.store(Arc::clone(&new));
+    app.edge.set_proxies(new.settings.declared_proxies());
+    app.metrics.note_authorities(&new.settings);
     app.key_sets.follow(app, &new.trust);
     app.save_state();
     tracing::info!(config = new.settings.digest, "the configuration was read again");

@@ -70,6 +70,7 @@ impl Service {
         let (stop_main, stop_admin) = (CancellationToken::new(), CancellationToken::new());
         let (for_main, for_admin) = (Arc::clone(&app), Arc::clone(&app));
         let main = main
+            .with_edge(Arc::clone(&app.edge))
             .serve(stop_main.clone(), move |request, peer| api::handle(Arc::clone(&for_main), request, peer));
         let admin = admin.serve(stop_admin.clone(), move |request, peer| {
             admin::handle(Arc::clone(&for_admin), request, peer)

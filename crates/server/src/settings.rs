@@ -8,7 +8,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use keytrail_access::{Policy, Source, Trust, Vocabulary};
 use keytrail_files::{Secret, Span};
-use keytrail_http::{Client, Outbound, Tls};
+use keytrail_http::{Client, ForwardedHeader, Outbound, Proxies, Tls};
 use serde::Deserialize;
 
 const MAX_POLICY_BYTES: usize = 256 * 1024;
@@ -26,6 +26,10 @@ pub struct Settings {
     pub cors_origins: Vec<String>,
     /// Only these are believed about the client's address.
     pub proxies: Vec<IpNet>,
+    /// The header in which they name it.
+    pub forwarded_header: ForwardedHeader,
+    /// Whether they must send a PROXY protocol header, or must not. `None` takes both.
+    pub proxy_protocol: Option<bool>,
     pub networks: BTreeMap<String, Vec<IpNet>>,
     pub policy: Option<PathBuf>,
     pub two_person_rule: bool,
@@ -107,6 +111,8 @@ impl Settings {
                 .map(Into::into)
                 .into(),
             proxies: Vec::new(),
+            forwarded_header: ForwardedHeader::default(),
+            proxy_protocol: None,
             networks: BTreeMap::new(),
             policy: None,
             two_person_rule: false,
@@ -121,6 +127,10 @@ impl Settings {
             values: BTreeSet::new(),
             secrets: BTreeMap::new(),
         }
+    }
+
+    pub(crate) fn declared_proxies(&self) -> Proxies {
+        Proxies::new(self.proxies.clone(), self.forwarded_header.clone(), self.proxy_protocol)
     }
 
     /// The named networks that hold a client. A proxy in the office does not put its unnamed clients there.
@@ -147,6 +157,7 @@ impl Settings {
                 self.listen
             ));
         }
+        self.declared_proxies().check()?;
         if self.listen == self.admin_listen && self.listen.port() != 0 {
             return Err("`listen` and `admin_listen` need a port each".into());
         }

@@ -6,6 +6,7 @@ mod api;
 mod browser;
 mod browsing;
 mod narrowed;
+mod queries;
 mod rig;
 mod serving;
 mod tokens;

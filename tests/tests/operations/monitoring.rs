@@ -21,12 +21,14 @@ fn metrics_in(text: &str) -> BTreeSet<&str> {
 fn every_metric_that_is_named_is_exposed_and_every_one_is_documented() {
     let (kafka, console) = (Kafka::shared(), Port::reserve());
     let topic = kafka.fresh_topic();
-    let node = Node::start(sections(&format!(
+    let mut node = Node::prepare(sections(&format!(
         "[kafka]\nbrokers = '{}'\ntopic = '{}'\n[auditor]\nlisten = '{console}'\n\
-         [[auditor.notify.file]]\npath = 'findings.jsonl'",
+         [[auditor.notify.file]]\npath = 'findings.jsonl'\n[outbound]\nca = 'tls.crt'",
         kafka.brokers(),
         topic.name()
     )));
+    write_certificate(node.dir());
+    node.launch();
     await_ready(&node);
     node.wrap(ANN, FILE).field("wrapped_key");
     node.signal(Signal::HUP);

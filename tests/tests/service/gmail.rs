@@ -199,10 +199,11 @@ fn keys_are_wrapped_in_bulk_on_the_record_and_one_bad_file_stops_nobody() {
     fs::copy(node.path(&format!("{ANN}.crt")), node.path(&format!("{BOB}.crt"))).unwrap();
     let wrap_keys = |email: &str| {
         fs::write(node.path("token"), format!("{}\r\n", node.sign_in(email))).unwrap();
-        run(&node, "gmail wrap-keys . --out out --token-file token")
+        run(&node, "gmail wrap-keys . --out out --token-file token --allow-nonconforming")
     };
     wrap_keys(ANN).fails_with("listed administrators");
-    wrap_keys(ADMIN).fails_with("bob@example.com.key: no X.509 v3 certificate in its chain is for this key");
+    wrap_keys(ADMIN)
+        .fails_with("bob@example.com.key: no certificate in ./bob@example.com.crt is for this key");
     fs::remove_file(node.path(&format!("{BOB}.crt"))).unwrap();
     assert!(wrap_keys(ADMIN).stderr.contains("1 wrapped into out, 1 done before, 0 failed"));
 
@@ -215,7 +216,7 @@ fn keys_are_wrapped_in_bulk_on_the_record_and_one_bad_file_stops_nobody() {
     fs::copy(node.path(&format!("out/{BOB}.p7pem")), node.path(&format!("{BOB}.p7pem"))).unwrap();
     assert!(wrap_keys(ADMIN).stderr.contains("0 wrapped into out, 2 done before, 0 failed"));
     assert_eq!(node.events_of("decision").len(), 3);
-    run(&node, "gmail wrap-keys . --out out --token-file token --perimeter-id eu")
+    run(&node, "gmail wrap-keys . --out out --token-file token --allow-nonconforming --perimeter-id eu")
         .fails_with("another perimeter");
 
     let written =

@@ -1,9 +1,10 @@
 //! Looking at the trail. Every look is first put on record.
 
+mod check;
 mod coverage;
 mod dossier;
 mod outside;
-mod pasted;
+pub(crate) mod pasted;
 mod proof;
 mod search;
 mod suspects;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use keytrail_event::{Body, Decision, Event, Outcome};
 use keytrail_journal::leaf_hash;
 
-use super::{MAX_PAGE, Reading, pasted};
+use super::{MAX_PAGE, Reading, check, pasted};
 use crate::Period;
 use crate::clock::{DAY, floor};
 use crate::error::{Error, Result};
@@ -16,7 +16,6 @@ use crate::ingest::Record;
 use crate::store::{Conditions, values};
 use crate::tally::Dimension;
 
-const DRIVE_FILES: &str = "//googleapis.com/drive/files/";
 const WINDOWS_PER_QUERY: usize = 64;
 
 codes! {
@@ -151,6 +150,7 @@ impl Reading {
         limit: usize,
         patience: Duration,
     ) -> Result<Page> {
+        self.check(filter)?;
         let (filter, limit, began) = (filter.normalised(), limit.clamp(1, MAX_PAGE), Instant::now());
         if filter.email.is_some()
             && filter.types != ["decision"]
@@ -192,6 +192,9 @@ impl Reading {
                     break 'search;
                 }
             }
+        }
+        if found.is_empty() && from.is_none() {
+            check::check_unmatched_resource(&filter)?;
         }
         let rest = stopped_at.map(|end| Cursor { time: end - 1, id: i64::MAX });
         let next = found.get(limit).map(|(cursor, _)| *cursor).or(rest);
@@ -256,11 +259,15 @@ impl Filter {
         Self {
             email: tidy(&self.email, pasted::address),
             resource: tidy(&self.resource, pasted::resource),
-            message_id: tidy(&self.message_id, str::to_owned),
+            message_id: tidy(&self.message_id, pasted::message_id),
             role: tidy(&self.role, str::to_ascii_lowercase),
             app: tidy(&self.app, str::to_ascii_lowercase),
-            operation: tidy(&self.operation, str::to_ascii_lowercase),
-            types: if self.types.is_empty() { vec!["decision".into()] } else { self.types.clone() },
+            operation: tidy(&self.operation, operation_code),
+            types: if self.types.is_empty() {
+                vec!["decision".into()]
+            } else {
+                self.types.iter().map(|kind| kind.trim().to_ascii_lowercase()).collect()
+            },
             ..self.clone()
         }
     }
@@ -351,12 +358,17 @@ impl Filter {
     }
 }
 
+/// `privileged-unwrap`, as Google's reference spells it, is `privilegedunwrap`.
+fn operation_code(name: &str) -> String {
+    crate::codes::letters(name).collect()
+}
+
 fn is_common(kind: &str) -> bool {
     kind == "decision" || kind == Body::CHECKPOINT
 }
 
 fn resource_core(name: &str) -> &str {
-    name.strip_prefix(DRIVE_FILES).unwrap_or(name)
+    name.strip_prefix(pasted::DRIVE_FILES).unwrap_or(name)
 }
 
 fn message_core(id: &str) -> &str {

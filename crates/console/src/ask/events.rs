@@ -22,6 +22,9 @@ pub(crate) fn filter(query: &Fields) -> Result<Filter> {
     if query.all("type").map(|kind| kind.len() + " or ".len()).sum::<usize>() > MAX_TYPES_BYTES {
         return Err(Failure::bad_request("type: there are too many; search for fewer at a time"));
     }
+    if query.get("user").is_some() && query.get("email").is_some() {
+        return Err(Failure::bad_request("`user` and `email` are the same filter; give one of them"));
+    }
     Ok(Filter {
         period: query.period(&Zone::default())?,
         email: query.owned("user").or_else(|| query.owned("email")),
@@ -44,6 +47,7 @@ pub(crate) fn gaps(reading: &Reading, filter: &Filter) -> Result<Option<String>>
 
 /// The first `limit` unverified records that claim to match, and whether there are more.
 pub(crate) fn suspects(reading: &Reading, filter: &Filter, limit: usize) -> Result<(Vec<Suspect>, bool)> {
+    reading.check(filter)?;
     let mut found = Vec::new();
     reading.suspects(filter, limit as u64 + 1, |suspect| {
         found.push(suspect);

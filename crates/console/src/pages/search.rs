@@ -11,7 +11,7 @@ use keytrail_event::{Body, Operation};
 use super::Section;
 use super::rows::{EventTable, PAGE_ROWS, Pager};
 use super::words::{self, Select};
-use crate::ask::events;
+use crate::ask::{PERIOD_FIELDS, events};
 use crate::call::Fields;
 use crate::failure::Result;
 use crate::reply::Reply;
@@ -51,6 +51,8 @@ struct Found {
     /// How far back the search came, if it ran out of time, and the link that goes on.
     unfinished: Option<(Timestamp, String)>,
     export: Option<String>,
+    /// The filters and the period as they were understood.
+    asked: String,
 }
 
 pub(crate) fn show(visitor: &Visitor<'_>, query: &Fields) -> Result<Reply> {
@@ -82,6 +84,7 @@ impl Page<'_> {
 }
 
 fn find(visitor: &Visitor<'_>, query: &Fields) -> Result<Found> {
+    query.allow_only(&[events::FILTER_FIELDS, PERIOD_FIELDS, &["cursor", "thorough", "unverified"]])?;
     let (filter, cursor, is_unverified) =
         (events::filter(query)?, query.parsed("cursor")?, query.flag("unverified")?);
     let asked = format!("{filter}{}", if is_unverified { ", unverified" } else { "" });
@@ -90,7 +93,16 @@ fn find(visitor: &Visitor<'_>, query: &Fields) -> Result<Found> {
     if is_unverified {
         let (suspects, is_cut) = events::suspects(&reading, &filter, MAX_UNVERIFIED_ROWS)?;
         let (table, pager) = (EventTable::unverified(&suspects), Pager::default());
-        return Ok(Found { table, pager, is_unverified, is_cut, gaps: None, unfinished: None, export });
+        return Ok(Found {
+            table,
+            pager,
+            is_unverified,
+            is_cut,
+            gaps: None,
+            unfinished: None,
+            export,
+            asked,
+        });
     }
     let patience = if query.flag("thorough")? { THOROUGH_PATIENCE } else { PATIENCE };
     let page = reading.search_for(&filter, cursor, PAGE_ROWS, patience)?;
@@ -103,6 +115,7 @@ fn find(visitor: &Visitor<'_>, query: &Fields) -> Result<Found> {
         gaps: events::gaps(&reading, &filter)?,
         unfinished: page.stopped_at.zip(onward),
         export,
+        asked,
     })
 }
 

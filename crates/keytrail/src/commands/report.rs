@@ -49,7 +49,10 @@ fn write(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
         );
     }
     // A mistake should show before the wait, and "now" is after it.
-    period.resolve(DEFAULT_DAYS)?;
+    let asked = period.resolve(DEFAULT_DAYS)?;
+    if let minutes @ ..60 = asked.end.duration_since(asked.start).as_mins() {
+        tell(format!("warning: the period is only {minutes} min long; `m` is minutes, and months are `mo`"));
+    }
     let auditor = shared::open_fresh(config, Freshness::Findings)?;
     let format = chosen.unwrap_or(Format::Html);
     let report = Report {

@@ -90,9 +90,18 @@ fn search(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     let query = format!("{filter}{}", if args.unverified { ", unverified" } else { "" });
     let action = if matches!(args.format, Format::Table) { "search" } else { "export" };
     let reading = auditor.read(&shared::operator(), action, &query)?;
-    let find = |limit, visit: Visit<'_>| match args.unverified {
-        true => reading.suspects(&filter, limit, |suspect| visit(suspect.claim, Some(suspect.doubt))),
-        false => reading.each(&filter, limit, |event| visit(event, None)),
+    // Before a CSV's heading is written.
+    reading.check(&filter)?;
+    let mut is_empty = true;
+    let mut find = |limit, visit: Visit<'_>| {
+        let mut visit = |event, doubt| {
+            is_empty = false;
+            visit(event, doubt)
+        };
+        match args.unverified {
+            true => reading.suspects(&filter, limit, |suspect| visit(suspect.claim, Some(suspect.doubt))),
+            false => reading.each(&filter, limit, |event| visit(event, None)),
+        }
     };
 
     let (mut out, all) = (BufWriter::new(io::stdout()), args.limit.unwrap_or(u64::MAX));
@@ -127,16 +136,15 @@ fn search(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
                 "EVENT",
             ];
             table(head, rows.iter().take(limit as usize).cloned())?;
-            match rows.len() as u64 {
-                0 => tell("nothing matches"),
-                found if found > limit => {
-                    tell(format!("these are the first {limit}; --format csv or jsonl gives all"))
-                }
-                _ => {}
+            if rows.len() as u64 > limit {
+                tell(format!("these are the first {limit}; --format csv or jsonl gives all"));
             }
         }
     }
     out.flush()?;
+    if is_empty {
+        tell(format!("nothing matches: {query}"));
+    }
 
     if let places @ 1.. = reading.damage(&filter.period)? {
         tell(format!(

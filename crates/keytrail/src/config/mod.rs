@@ -1,8 +1,10 @@
 //! `keytrail.toml`. Each crate defines its own sections; this module reads the file and resolves its paths.
 
 mod audited;
+mod lenient;
 pub(crate) mod mistakes;
 mod service;
+mod warnings;
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
@@ -12,12 +14,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{anyhow, bail};
 use keytrail_access::{Google, Idp, KaclsUrl, Migration};
 use keytrail_files::{ReadError, Span};
-use keytrail_http::{Outbound, Tls};
+use keytrail_http::{ForwardedHeader, Outbound, Tls};
 use keytrail_server::{KeySets, Limits};
 use serde::Deserialize;
 
 use self::audited::Audited;
 use self::service::Network;
+use crate::terminal::tell;
 
 const MAX_CONFIG_BYTES: usize = 1 << 20;
 
@@ -53,6 +56,9 @@ pub(crate) struct Config {
     cors_origins: Option<Vec<String>>,
     #[serde(default)]
     proxies: Vec<Network>,
+    #[serde(default)]
+    forwarded_header: ForwardedHeader,
+    proxy_protocol: Option<bool>,
     policy: Option<PathBuf>,
     #[serde(default)]
     two_person_rule: bool,
@@ -103,9 +109,23 @@ impl Default for JournalSettings {
 }
 
 impl ConfigFile {
+    /// Reads the file, and warns of what is probably a mistake.
     pub(crate) fn load(&self) -> anyhow::Result<Config> {
-        let text = self.read()?;
-        let mut config: Config = self.parse_text(&text)?;
+        let config = self.load_quietly()?;
+        for warning in config.warnings() {
+            if tracing::dispatcher::has_been_set() {
+                tracing::warn!("{warning}");
+            } else {
+                tell(format!("warning: {warning}"));
+            }
+        }
+        Ok(config)
+    }
+
+    /// For a caller that shows [`Config::warnings`] itself.
+    pub(crate) fn load_quietly(&self) -> anyhow::Result<Config> {
+        let (mut config, understood) = self.parse_text::<Config>(&self.read()?)?;
+        let text = zeroize::Zeroizing::new(toml::to_string(&understood)?);
         config.rebase(self.path.parent().unwrap_or(Path::new("")));
         config.audited = Audited::of(&text, config.outbound.ca.as_deref());
         Ok(config)
@@ -113,7 +133,7 @@ impl ConfigFile {
 
     /// The file as any type, with its paths as they are written.
     pub(crate) fn parse<T: serde::de::DeserializeOwned>(&self) -> anyhow::Result<T> {
-        self.parse_text(&self.read()?)
+        Ok(self.parse_text(&self.read()?)?.0)
     }
 
     fn read(&self) -> anyhow::Result<zeroize::Zeroizing<String>> {
@@ -126,8 +146,8 @@ impl ConfigFile {
         }
     }
 
-    fn parse_text<T: serde::de::DeserializeOwned>(&self, text: &str) -> anyhow::Result<T> {
-        toml::from_str(text)
+    fn parse_text<T: serde::de::DeserializeOwned>(&self, text: &str) -> anyhow::Result<(T, toml::Table)> {
+        lenient::parse(text)
             .map_err(|error| anyhow!("{}{}", self.path.display(), mistakes::explain(text, &error)))
     }
 }

@@ -65,6 +65,8 @@ impl Config {
         settings.admin_listen = self.admin_listen.unwrap_or(settings.admin_listen);
         settings.cors_origins = self.cors_origins.clone().unwrap_or(settings.cors_origins);
         settings.proxies = ranges(&self.proxies);
+        settings.forwarded_header.clone_from(&self.forwarded_header);
+        settings.proxy_protocol = self.proxy_protocol;
         settings.networks =
             self.networks.iter().map(|(name, networks)| (name.clone(), ranges(networks))).collect();
         settings.name.clone_from(&self.name);

@@ -15,7 +15,6 @@ use keytrail_http::Peer;
 use serde_json::json;
 
 use self::order::Order;
-use crate::api::Client;
 use crate::app::App;
 use crate::floods::{Allowance, Stranger};
 use crate::reply::{self, Reply};
@@ -76,7 +75,7 @@ async fn call(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
         token_id: None,
         target: None,
         detail: None,
-        client_ip: Some(Client::of(peer.ip, request.headers(), &live.settings.proxies).ip),
+        client_ip: Some(app.edge.source(peer, request.headers()).ip),
     };
     let verdict = judge(&app, request, peer, &mut event).await;
     if let Err((status, why)) = &verdict {

@@ -17,7 +17,6 @@ use keytrail_event::Operation;
 use keytrail_http::{MAX_HEADER_BYTES, Peer};
 use serde_json::json;
 
-pub(crate) use self::client::Client;
 use self::unstoppable::Unstoppable;
 use crate::app::{App, Live};
 use crate::health;
@@ -40,13 +39,9 @@ async fn answer(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply 
     let route = route(live.settings.access.url.path(), request.uri().path());
     let origin = match route {
         Some(Route::Status | Route::Certs) => Some(HeaderValue::from_static("*")),
-        _ => request
-            .headers()
-            .get(header::ORIGIN)
-            .filter(|it| live.settings.cors_origins.iter().any(|known| *it == known))
-            .cloned(),
+        _ => client::listed_origin(&app, &live.settings, request.headers()),
     };
-    let client = Client::of(peer.ip, request.headers(), &live.settings.proxies);
+    let client = app.edge.source(peer, request.headers());
     let is_protected = peer.tls || peer.ip.is_loopback() || client.is_proxied;
     let header_bytes: usize =
         request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();

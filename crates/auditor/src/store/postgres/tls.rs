@@ -7,16 +7,13 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use rustls::{ClientConfig, RootCertStore};
-use rustls_pki_types::pem::PemObject;
-use rustls_pki_types::{CertificateDer, ServerName};
+use rustls_pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_postgres::Socket;
 use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
 use tokio_rustls::TlsConnector;
 
 use crate::error::{Error, Result};
-
-const MAX_CA_BYTES: usize = 4 << 20;
 
 #[derive(Clone)]
 pub(super) struct Tls(TlsConnector);
@@ -27,15 +24,13 @@ impl Tls {
         let mistake = |why: String| Error::Settings(format!("auditor.database_ca: {why}"));
         let certificates = match ca {
             Some(path) => {
-                let pem = keytrail_files::read_text(path, MAX_CA_BYTES)
-                    .map_err(|error| mistake(error.to_string()))?;
-                CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect()
+                keytrail_http::read_certificates(path).map_err(|error| mistake(error.to_string()))?
             }
             None => rustls_native_certs::load_native_certs().certs,
         };
         let mut roots = RootCertStore::empty();
         if roots.add_parsable_certificates(certificates).0 == 0 {
-            return Err(mistake("name a PEM file with the certificate that signed PostgreSQL's".into()));
+            return Err(mistake("name a file with the certificate that signed PostgreSQL's".into()));
         }
         let config =
             ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())

@@ -1,16 +1,18 @@
 //! A listener's certificate: its key, its dates, its name and who vouches for it.
 
+use std::path::Path;
+
 use jiff::{SignedDuration, Timestamp};
+use keytrail_certs::{Bundle, Chain};
 use keytrail_http::{Certificate, Tls, validity};
 use keytrail_server::Settings;
 use rustls::RootCertStore;
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::server::ParsedCertificate;
-use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 
-use super::network::MAX_DOCUMENT_BYTES;
 use super::report::{Level, Report};
+use crate::config::Config;
 
 const CHECK: &str = "certificate";
 const RENEW_WITHIN: SignedDuration = SignedDuration::from_hours(21 * 24);
@@ -42,16 +44,62 @@ pub(super) fn check_node(report: &mut Report, settings: &Settings) {
 
 /// Gives the chain, which is empty if it cannot be used.
 pub(super) fn check_files(report: &mut Report, tls: &Tls) -> Vec<CertificateDer<'static>> {
-    if let Err(error) = Certificate::load(tls) {
-        report.fail(CHECK, error, "`cert` is the chain in PEM, the server's first, and `key` is its key");
-        return Vec::new();
-    }
-    let pem = keytrail_files::read_text(&tls.cert, MAX_DOCUMENT_BYTES).unwrap_or_default();
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect();
+    let chain = match Certificate::load(tls) {
+        Ok(certificate) => certificate.chain(),
+        Err(error) => {
+            report.fail(CHECK, error, "`cert` has the chain, `key` its key, and `passphrase` opens either");
+            return Vec::new();
+        }
+    };
     for (index, der) in chain.iter().enumerate() {
         check_dates(report, tls, index, der);
     }
+    let passphrase = tls.passphrase.as_ref().and_then(|secret| secret.reveal().ok());
+    if let Ok(bundle) = Bundle::read_certificates(&tls.cert, passphrase.as_ref().map(|it| it.as_str())) {
+        report_skipped(report, &tls.cert, &bundle);
+    }
+    check_order(report, tls, &chain);
     chain
+}
+
+/// What follows the chain is sent too, and is usually the wrong intermediate.
+fn check_order(report: &mut Report, tls: &Tls, sent: &[CertificateDer<'_>]) {
+    let sent: Vec<_> = sent.iter().filter_map(|der| keytrail_certs::Certificate::from_der(der)).collect();
+    let Some(chain) = sent.first().map(|leaf| Chain::build(leaf, &sent, Timestamp::now())) else { return };
+    for stray in sent.iter().filter(|it| chain.iter().all(|used| used != *it)) {
+        let found = format!("{} in {} is not in the server's chain", stray.subject(), tls.cert.display());
+        report.warn(CHECK, found, format!("The chain ends with a certificate from {}", chain.top().issuer()));
+    }
+}
+
+/// The files of authorities that calls out and the database are checked against.
+pub(super) fn check_authorities(report: &mut Report, config: &Config) {
+    for path in config.outbound.ca.iter().chain(&config.auditor.database_ca) {
+        let bundle = match Bundle::read_certificates(path, None) {
+            Ok(bundle) => bundle,
+            Err(error) => {
+                report.fail(CHECK, error, "Name a file of the authorities to trust");
+                continue;
+            }
+        };
+        report_skipped(report, path, &bundle);
+        let now = Timestamp::now();
+        let last = bundle.certificates.iter().map(|it| it.not_after()).max();
+        let (level, found) = match last {
+            None => (Level::Fail, "holds no certificate".to_owned()),
+            Some(end) if end.duration_since(now) < RENEW_WITHIN => {
+                (Level::Warn, format!("holds no certificate that is valid after {end:.0}"))
+            }
+            Some(_) => continue,
+        };
+        report.add(level, CHECK, format!("{} {found}", path.display()), "Get the authority's present one");
+    }
+}
+
+fn report_skipped(report: &mut Report, path: &Path, bundle: &Bundle) {
+    for what in &bundle.skipped {
+        report.warn(CHECK, format!("{} {what}", path.display()), "That part is not used; export it again");
+    }
 }
 
 fn check_dates(report: &mut Report, tls: &Tls, index: usize, der: &[u8]) {
@@ -93,7 +141,7 @@ fn check_trust(report: &mut Report, own: &ParsedCertificate<'_>, intermediates: 
         Err(_) => report.warn(
             CHECK,
             "this host's roots do not vouch for it: it is self-signed, from a private authority, or lacks an intermediate",
-            "Google needs a public authority's certificate, with the intermediates after it in `cert`",
+            "Google needs a public authority's certificate, with the intermediates in `cert`",
         ),
     }
 }

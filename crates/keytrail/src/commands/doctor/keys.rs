@@ -78,9 +78,12 @@ pub(super) fn check_permissions(report: &mut Report, config: &Config, config_fil
         Root::File(path) | Root::Passphrase(Secret::File(path)) => Some(path),
         _ => None,
     };
-    let tls = settings.iter().flat_map(|it| &it.tls).chain(&config.auditor.tls).map(|tls| &tls.key);
+    let listeners = settings.iter().flat_map(|it| &it.tls).chain(&config.auditor.tls);
+    let tls = listeners.clone().map(|tls| &tls.key);
     let properties = config.kafka.iter().flat_map(|kafka| kafka.properties.values());
-    let passwords = properties.chain(&config.auditor.database).chain(&config.outbound.proxy);
+    let passphrases = listeners.clone().flat_map(|tls| &tls.passphrase);
+    let passwords =
+        properties.chain(&config.auditor.database).chain(&config.outbound.proxy).chain(passphrases);
     let passwords = passwords.filter_map(|it| if let Secret::File(path) = it { Some(path) } else { None });
     let policy = settings.as_ref().and_then(|it| it.policy.as_deref());
 

@@ -3,17 +3,19 @@
 mod auditor;
 mod certificate;
 mod discovery_file;
+mod gmail;
 mod issuers;
 mod kafka;
 mod keys;
 mod migration;
 mod network;
+mod proxies;
 mod reach;
 mod report;
 mod storage;
 mod tokens;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use keytrail_access::{Google, Policy};
@@ -34,6 +36,9 @@ pub(crate) struct Args {
     /// Fail if the journal's disk has less room than this, and warn below four times as much
     #[arg(long, value_name = "MIB", default_value_t = 256)]
     min_free: u64,
+    /// Check the certificates in this output directory of `gmail wrap-keys`
+    #[arg(long, value_name = "DIR")]
+    gmail: Option<PathBuf>,
     /// Print the lines as JSON Lines
     #[arg(long)]
     json: bool,
@@ -43,7 +48,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: &Args, file: &ConfigFile) -> anyhow::Result<ExitCode> {
     let mut report = Report::new(args.json);
-    match file.load() {
+    match file.load_quietly() {
         Ok(config) => examine(&mut report, args, &config, &file.path)?,
         Err(error) => {
             report.fail("configuration", format!("{error:#}"), "Nothing else is checked until it loads")
@@ -54,6 +59,10 @@ pub(crate) fn run(args: &Args, file: &ConfigFile) -> anyhow::Result<ExitCode> {
 
 fn examine(report: &mut Report, args: &Args, config: &Config, path: &Path) -> anyhow::Result<()> {
     let network = Network::new(report, &config.outbound, args.offline)?;
+    for warning in config.warnings() {
+        report.warn("configuration", warning, "");
+    }
+    certificate::check_authorities(report, config);
     if config.describes_a_node() {
         match config.service() {
             Ok(settings) => examine_node(report, args, config, &settings, &network),
@@ -64,6 +73,9 @@ fn examine(report: &mut Report, args: &Args, config: &Config, path: &Path) -> an
     } else {
         report.ok("configuration", "it has no `url`, so this is checked as an auditor's host");
         args.request.refuse_without_a_node(report);
+        if args.gmail.is_some() {
+            report.fail("gmail", "--gmail needs a node's configuration", "Name one with --config");
+        }
     }
     auditor::check(report, config, &network, args.min_free);
     keys::check_permissions(report, config, path);
@@ -92,7 +104,10 @@ fn examine_node(report: &mut Report, args: &Args, config: &Config, settings: &Se
     storage::check(report, "journal", &config.journal.dir, args.min_free);
     storage::check_journal(report, &config.journal.dir, ring.as_ref());
     certificate::check_node(report, settings);
+    proxies::check_settings(report, settings);
+    proxies::check_address(report, settings, network);
     reach::check(report, config, settings, network);
+    args.gmail.iter().for_each(|out| gmail::check(report, out, settings));
     let Ok(trust) = trust else { return };
     issuers::check(report, &trust, network);
     issuers::check_claims(report, &settings.access.idps, policy.as_ref());

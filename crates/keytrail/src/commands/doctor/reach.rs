@@ -58,6 +58,7 @@ fn check_node(report: &mut Report, config: &Config, settings: &Settings, online:
         }
         return false;
     };
+    super::proxies::check_counts(report, &admin, online);
     if reasons.is_empty() {
         report.ok("node", "it is running and ready");
     }

@@ -1,0 +1,69 @@
+//! What a file's name says: whose it is, and whether it should hold a key or a certificate.
+
+use std::path::Path;
+
+pub(super) const KEY_EXTENSIONS: &[&str] = &["key", "p12", "pfx", "pkcs12", "p8", "pk8", "pkcs8"];
+pub(super) const CERTIFICATE_EXTENSIONS: &[&str] =
+    &["crt", "cer", "cert", "pem", "der", "p7pem", "p7b", "p7c", "chain", "ca-bundle"];
+pub(super) const PASSPHRASE_EXTENSIONS: &[&str] = &["pass", "password", "pwd"];
+pub(super) const ARCHIVE_EXTENSIONS: &[&str] = &["zip", "tar", "gz", "tgz", "7z"];
+/// Words that people put between the address and the extension.
+const QUALIFIERS: &str = "sign signing sig signature enc encrypt encryption smime old new renewed previous \
+    private priv fullchain bundle leaf intermediate issuer root";
+
+pub(super) fn has_extension(path: &Path, extensions: &[&str]) -> bool {
+    path.extension().is_some_and(|found| extensions.iter().any(|it| found.eq_ignore_ascii_case(it)))
+}
+
+/// The address that the file, or else its directory, is named after. It is in lower case, as GAM looks for it.
+pub(super) fn user_of(file: &Path) -> Option<String> {
+    address_in(file.file_stem()?.to_str()?).or_else(|| address_in(file.parent()?.file_name()?.to_str()?))
+}
+
+fn address_in(name: &str) -> Option<String> {
+    let name = name.trim().to_lowercase();
+    let (local, rest) = name.split_once('@')?;
+    let mut domain = rest.split(|c: char| !c.is_alphanumeric() && c != '.' && c != '-').next()?;
+    // `example.com.au` keeps its last label, and `example.com.sign` and `example.com-2026` lose theirs.
+    while let Some((shorter, last)) = domain.rsplit_once(['.', '-'])
+        && shorter.contains('.')
+        && (is_qualifier(last) || last == "ca" && shorter.ends_with(".com") || is_suffix(domain, shorter))
+    {
+        domain = shorter;
+    }
+    let is_address = !local.is_empty() && !local.contains(' ') && domain.contains('.');
+    is_address.then(|| format!("{local}@{domain}"))
+}
+
+fn is_qualifier(word: &str) -> bool {
+    word.bytes().all(|byte| byte.is_ascii_digit())
+        || QUALIFIERS.split(' ').any(|it| it == word)
+        || [KEY_EXTENSIONS, CERTIFICATE_EXTENSIONS].iter().any(|list| list.contains(&word))
+}
+
+/// No top-level domain has a hyphen, apart from those that start with `xn--`.
+fn is_suffix(domain: &str, shorter: &str) -> bool {
+    domain[shorter.len()..].starts_with('-')
+        && !domain.rsplit('.').next().is_some_and(|it| it.starts_with("xn--"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_address_is_found_among_what_people_add_to_it() {
+        let names = "Ann@Example.COM.key|ann@example.com.key.pem|ann@example.com-sign.p12|ann@example.com_b.pfx\
+            |ann@example.com.enc.2026.p12|ann@example.com (1).p12|ann@example.com-x-2026-01-05.crt\
+            |ann@example.com.ca.crt|ann@example.com/privkey.pem";
+        for name in names.split('|') {
+            assert_eq!(user_of(Path::new(name)).as_deref(), Some("ann@example.com"), "{name}");
+        }
+        for address in ["ann@example.com.au", "a.b-c@mail.my-example.ca", "ann@example.xn--p1ai"] {
+            assert_eq!(user_of(Path::new(&format!("{address}.key"))).as_deref(), Some(address));
+        }
+        for name in ["ann.key", "@example.com.key", "Ann Lee ann@example.com.key"] {
+            assert_eq!(user_of(Path::new(name)), None, "{name}");
+        }
+    }
+}

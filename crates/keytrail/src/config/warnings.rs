@@ -1,0 +1,59 @@
+//! Settings that load, and are probably not what was meant. They cannot be refused, as some may be in use.
+
+use std::time::Duration;
+
+use keytrail_files::Span;
+
+use super::{Config, mistakes};
+
+const DAY: Span = Span(Duration::from_secs(24 * 3600));
+
+impl Config {
+    /// Each is a sentence with its fix.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let mut found = Vec::new();
+        for (key, span, effect) in [
+            ("keys.destroy_after", Some(self.keys.destroy_after), "a disabled key can be destroyed for good"),
+            ("journal.retention", self.journal.retention, "relayed events are deleted from this node"),
+        ] {
+            if let Some(Span(length)) = span.filter(|span| *span < DAY) {
+                let length = jiff::SignedDuration::try_from(length).unwrap_or_default();
+                found.push(format!(
+                    "`{key}` is only {length:#}, after which {effect}; `m` is minutes, and months are `mo`"
+                ));
+            }
+        }
+        for admin in self.idp.iter().flat_map(|idp| &idp.admins).filter(|it| !is_address(it)) {
+            found.push(format!("{admin:?} in `admins` matches nobody; write each like ann@example.com"));
+        }
+        for audience in self.idp.iter().flat_map(|idp| &idp.audiences) {
+            if audience.contains([' ', ';']) && !audience.contains('=') {
+                found.push(format!(
+                    "{audience:?} in `audiences` is one client id; write a list, as in [\"a\", \"b\"]"
+                ));
+            }
+        }
+        let domains = self.idp.iter().flat_map(|idp| &idp.domains).map(|it| ("domains", it));
+        for (key, domain) in domains.chain(self.owner_domains.iter().map(|it| ("owner_domains", it))) {
+            if !is_domain(domain) {
+                found.push(format!("{domain:?} in `{key}` matches no domain; write each like example.com"));
+            }
+        }
+        let top_level = mistakes::keys_of("");
+        for name in self.networks.keys().filter(|name| top_level.contains(name)) {
+            found.push(format!(
+                "`{name}` is below [networks], so it names a network; for the setting, move it above the first section"
+            ));
+        }
+        found
+    }
+}
+
+fn is_address(text: &str) -> bool {
+    let is_local_part = |text: &str| !text.is_empty() && !text.contains(['*', '<', ':', '"', ' ']);
+    text.split_once('@').is_some_and(|(local, domain)| is_local_part(local) && is_domain(domain))
+}
+
+fn is_domain(text: &str) -> bool {
+    text.split('.').all(|label| !label.is_empty() && label.chars().all(|c| c.is_alphanumeric() || c == '-'))
+}
