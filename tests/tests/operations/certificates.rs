@@ -53,6 +53,9 @@ fn every_format_gives_the_same_chain() {
         &format!("{pkcs7} | sed s/PKCS7/CERTIFICATE/ >c"),
         &format!("{pkcs12} pass:sésame"),
         &format!("{pkcs12} pass:sésame -legacy"),
+        &format!(
+            "{pkcs12} pass:sésame -keypbe PBE-SHA1-3DES -certpbe PBE-SHA1-3DES -macalg sha1 -keyex -CSP Strong"
+        ),
         &format!("{pkcs12} pass:"),
         &format!("{pkcs12} pass:sésame; base64 -w0 c >text; mv text c"),
     ] {

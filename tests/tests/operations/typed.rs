@@ -48,6 +48,9 @@ fn any_other_is_refused_with_its_line_and_the_fix() {
         ("[[idp]]\nissuer = 'a'", "line 1: this section needs `audiences`"),
         ("policy = \"C:\\Users\\p\"", "'single quotes'"),
         ("url: https://kacls.example.com", "this is TOML"),
+        ("```toml\nname = 'a'\n```", "is Markdown"),
+        ("[[tls]]\ncert = 'a'", "single brackets"),
+        ("[kafka]\nbrokers = ['a:9092', 'b:9092']\nwait_for_ack = '5'", "line 3: \"5\" needs a unit"),
         ("two_person_rule = 'maybe'", "must be true or false"),
     ] {
         fs::write(node.path("keytrail.toml"), text).unwrap();

@@ -2,7 +2,7 @@
 
 use keytrail_event::{Body, Operation, clip};
 
-use super::{Filter, Reading};
+use super::{Cursor, Filter, Reading};
 use crate::Period;
 use crate::error::{Error, Result};
 use crate::tally::Dimension;
@@ -61,19 +61,22 @@ impl Reading {
         let sums = self.sum(&[dimension], Some(key), self.times(&Period::default()))?;
         Ok(sums.values().flat_map(|keys| keys.values()).any(|tally| tally.total > 0))
     }
-}
 
-/// For a normalised filter that found nothing. A resource's name is free text, so only then is it suspect.
-pub(super) fn check_unmatched_resource(filter: &Filter) -> Result<()> {
-    let is_link = |text: &str| text.contains("://") || text.contains(".google.com/");
-    match filter.resource.as_deref() {
-        Some(link) if is_link(link) => refuse("resource", link, "this link holds no Drive file's id"),
-        Some(text) if text.contains(['*', ' ', ',']) => refuse(
-            "resource",
-            text,
-            "give one file's id or link; the trail holds no titles, and has no wildcards",
-        ),
-        _ => Ok(()),
+    /// For a normalised filter that found nothing. A resource's name is free text, so only then is it suspect.
+    pub(super) fn check_unmatched_resource(&self, filter: &Filter) -> Result<()> {
+        let Some(name) = &filter.resource else { return Ok(()) };
+        let fix = if name.contains("://") || name.contains(".google.com/") {
+            "this link holds no Drive file's id"
+        } else if name.contains(['*', ' ', ',']) {
+            "give one file's id or link; the trail holds no titles, and has no wildcards"
+        } else {
+            return Ok(());
+        };
+        let ever = Filter { resource: Some(name.clone()), ..Filter::default() };
+        if self.search(&ever, Some(Cursor::NEWEST), 1)?.events.is_empty() {
+            return refuse("resource", name, fix);
+        }
+        Ok(())
     }
 }
 

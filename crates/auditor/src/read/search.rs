@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use keytrail_event::{Body, Decision, Event, Outcome};
 use keytrail_journal::leaf_hash;
 
-use super::{MAX_PAGE, Reading, check, pasted};
+use super::{MAX_PAGE, Reading, pasted};
 use crate::Period;
 use crate::clock::{DAY, floor};
 use crate::error::{Error, Result};
@@ -114,6 +114,11 @@ pub struct Cursor {
     id: i64,
 }
 
+impl Cursor {
+    /// Before the first event of any search.
+    pub(super) const NEWEST: Self = Self { time: i64::MAX, id: i64::MAX };
+}
+
 impl fmt::Display for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{}", self.time, self.id)
@@ -194,7 +199,7 @@ impl Reading {
             }
         }
         if found.is_empty() && from.is_none() {
-            check::check_unmatched_resource(&filter)?;
+            self.check_unmatched_resource(&filter)?;
         }
         let rest = stopped_at.map(|end| Cursor { time: end - 1, id: i64::MAX });
         let next = found.get(limit).map(|(cursor, _)| *cursor).or(rest);

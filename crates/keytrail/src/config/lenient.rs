@@ -21,7 +21,7 @@ type Value<'a> = Spanned<DeValue<'a>>;
 /// Also gives the document as it was understood, which is what the audit log must record.
 pub(super) fn parse<T: DeserializeOwned>(text: &str) -> Result<(T, toml::Table), Error> {
     let mut document = DeTable::parse(text)?;
-    split_joined_items(document.get_mut(), "");
+    normalise_lists(document.get_mut(), "");
     let mut last_fixed: Option<Error> = None;
     let mut fixes = 0;
     loop {
@@ -76,6 +76,9 @@ fn fix<'i>(value: &Value<'i>, complaint: &str) -> Option<DeValue<'i>> {
             let number = DeValue::parse(text.trim()).ok()?.into_inner();
             (number.is_integer() || number.is_float()).then_some(number)
         }
+        DeValue::String(text) if complaint.starts_with("unknown variant") => {
+            Some(DeValue::String(text.trim().to_ascii_lowercase().into()))
+        }
         DeValue::Integer(number) if wanted == "a string" && number.radix() == 10 => {
             Some(DeValue::String(number.as_str().to_owned().into()))
         }
@@ -94,8 +97,8 @@ fn listen_address(text: &str) -> Option<DeValue<'static>> {
     Some(DeValue::String(format!("{ip}:{port}").into()))
 }
 
-/// Such a list is valid TOML of the right type, so nothing else would object, and it would match nobody.
-fn split_joined_items(table: &mut DeTable<'_>, section: &str) {
+/// `["a, b"]` is valid TOML of the right type, so nothing else would object, and it would match nobody.
+fn normalise_lists(table: &mut DeTable<'_>, section: &str) {
     for (key, value) in table.iter_mut() {
         let key: &str = key.get_ref();
         let is_plain = section == "networks"
@@ -103,16 +106,23 @@ fn split_joined_items(table: &mut DeTable<'_>, section: &str) {
             || PLAIN_LISTS.contains(&key);
         let whole = value.clone();
         match value.get_mut() {
+            // Kafka's client takes them as one text.
+            DeValue::Array(items) if key == "brokers" => {
+                let hosts: Option<Vec<_>> = items.iter().map(|item| item.get_ref().as_str()).collect();
+                if let Some(hosts) = hosts.map(|hosts| hosts.join(",")) {
+                    *value.get_mut() = DeValue::String(hosts.into());
+                }
+            }
             // Their keys are not ours.
             DeValue::Table(_) if ["properties", "headers", "labels", "issuers"].contains(&key) => {}
-            DeValue::Table(inner) => split_joined_items(inner, key),
+            DeValue::Table(inner) => normalise_lists(inner, key),
             DeValue::Array(items) if is_plain => {
                 *items = items.iter().flat_map(|it| split(key, it)).collect()
             }
             DeValue::Array(items) => {
                 for item in items.iter_mut() {
                     if let DeValue::Table(inner) = item.get_mut() {
-                        split_joined_items(inner, key);
+                        normalise_lists(inner, key);
                     }
                 }
             }

@@ -57,7 +57,11 @@ fn misplaced(key: &str, section: &str, error: &toml::de::Error) -> Option<String
 }
 
 fn syntax_hint(line: &str, message: &str) -> &'static str {
-    if message.contains("escape") || message.contains("unicode") {
+    if line.starts_with("```") {
+        "; this line is Markdown, so remove it and its twin at the end"
+    } else if line.starts_with("[[") && message.starts_with("invalid ") {
+        "; there can be only one such section, so write it in single brackets"
+    } else if message.contains("escape") || message.contains("unicode") {
         "; put a path with backslashes in 'single quotes'"
     } else if message.contains("duplicate key") && line.trim() == "[idp]" {
         "; write each IdP as [[idp]]"

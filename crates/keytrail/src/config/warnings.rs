@@ -40,9 +40,14 @@ impl Config {
             }
         }
         let top_level = mistakes::keys_of("");
-        for name in self.networks.keys().filter(|name| top_level.contains(name)) {
+        // These sections take any key, so a setting that is written below one is swallowed.
+        let networks = self.networks.keys().map(|name| ("networks", name));
+        let issuers = self.google.issuers.keys().map(|name| ("google.issuers", name));
+        let properties = self.kafka.iter().flat_map(|kafka| kafka.properties.keys());
+        let free = networks.chain(issuers).chain(properties.map(|name| ("kafka.properties", name)));
+        for (section, name) in free.filter(|(_, name)| top_level.contains(name)) {
             found.push(format!(
-                "`{name}` is below [networks], so it names a network; for the setting, move it above the first section"
+                "`{name}` is below [{section}], where it is not the setting; move it above the first section"
             ));
         }
         found

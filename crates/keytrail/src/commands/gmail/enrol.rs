@@ -73,7 +73,8 @@ impl Enrolment<'_> {
 
     fn current_keys(&self, user: &str) -> anyhow::Result<Candidates> {
         let mut candidates = Candidates::new();
-        for slot in [Slot::Signing, Slot::Main] {
+        // A key that turned out only to sign can be in both, and its certificate is with the second.
+        for slot in [Slot::Main, Slot::Signing] {
             if let Some(pair) = self.read(slot, user)? {
                 candidates.insert(pair.wrapped.spki_sha256, Candidate { pair, origin: Origin::Output(slot) });
             }
@@ -124,6 +125,12 @@ impl Enrolment<'_> {
                 tally
                     .warn(user, "there is no certificate, which Gmail needs too; add it, and run this again");
             }
+        }
+        let certificates = self.pool.by_key.get(&id).into_iter().flatten();
+        if let Some(start) =
+            certificates.map(Certificate::not_before).max().filter(|it| *it > Timestamp::now())
+        {
+            tally.warn(user, format!("a renewal is not valid until {start:.0}; run this again then"));
         }
         if let Some(KeyPair { wrapped, .. }) = earlier {
             return Ok(Some(Candidate { pair: KeyPair { wrapped, chain }, origin: Origin::WrappedBefore }));
