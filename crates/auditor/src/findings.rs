@@ -73,6 +73,9 @@ impl Reading {
     pub fn cases(&self, filter: &CaseFilter, skip: usize, limit: usize) -> Result<Vec<Case>> {
         let conditions = self.case_conditions(filter);
         let cases = select(&self.store, conditions, skip, limit.min(crate::read::MAX_PAGE))?;
+        if cases.is_empty() {
+            self.check_unmatched_cases(filter)?;
+        }
         cases.into_iter().map(|case| self.confine(case)).collect()
     }
 

@@ -28,7 +28,11 @@ impl Default for Period {
 impl Period {
     /// The period that `text` names. For a time of day it is empty; for a length such as `7d` it ends `now`.
     pub fn parse(text: &str, zone: &Zone, now: Timestamp) -> Result<Self, String> {
-        if let Some((from, to)) = text.split_once(" to ").or_else(|| text.split_once("..")) {
+        if let Some((from, to)) = [" to ", "..", " - ", " – "]
+            .iter()
+            .find_map(|mark| text.split_once(mark))
+            .filter(|_| date(&words(text)).is_none())
+        {
             return Self::between(Some(from), Some(to), None, zone, now);
         }
         let period = read(text, zone, now, zone.date(now))?;
@@ -109,7 +113,10 @@ fn read(text: &str, zone: &Zone, now: Timestamp, year_by: Date) -> Result<Period
         return Ok(instant(time.timestamp()));
     }
     let days = |words: &str, zone: &Zone| {
-        relative(words, zone.date(now)).or_else(|| named(words)).or_else(|| without_year(words, year_by))
+        relative(words, zone.date(now))
+            .or_else(|| named(words))
+            .or_else(|| without_year(words, year_by))
+            .or_else(|| after_weekday(words, year_by))
     };
     if let Some(period) = days(&words, zone).and_then(|(first, length)| zone.days(first, length)) {
         return Ok(period);
@@ -150,12 +157,21 @@ fn exact_time(text: &str) -> Option<Timestamp> {
 /// `Dec 14`, `November` or `Q4`.
 fn without_year(words: &str, latest: Date) -> Option<(Date, Span)> {
     let is_named = words.split([' ', '-', '/', '.']).any(|word| month_by_name(word).is_some());
-    if !is_named && !words.starts_with(['q', 'h']) {
+    // A spreadsheet writes December 2026 as `Dec-26`.
+    let may_be_year = words.split_once('-').is_some_and(|(month, _)| month_by_name(month).is_some());
+    if may_be_year || !is_named && !words.starts_with(['q', 'h']) {
         return None;
     }
     // Far enough back to find a 29 February.
     let years = (latest.year().saturating_sub(8)..=latest.year()).rev();
     years.filter_map(|year| named(&format!("{words} {year}"))).find(|(first, _)| *first <= latest)
+}
+
+/// `Monday, 14 December`, if that day is one.
+fn after_weekday(words: &str, latest: Date) -> Option<(Date, Span)> {
+    let (name, rest) = words.split_once(' ')?;
+    let (day, length) = named(rest).or_else(|| without_year(rest, latest))?;
+    (length.get_days() == 1 && weekday(name, day) == Some(day)).then_some((day, length))
 }
 
 /// `monday` may be today, and `last monday` is not.
@@ -307,6 +323,8 @@ mod tests {
             ("25th December", "UTC", "2025-12-25 00:00 2025-12-26 00:00"),
             ("Dec 1 to Dec 31", "UTC", "2026-12-01 00:00 2027-01-01 00:00"),
             ("Dec 28 to Jan 3", "UTC", "2025-12-28 00:00 2026-01-04 00:00"),
+            ("Monday, December 14, 2026", "UTC", "2026-12-14 00:00 2026-12-15 00:00"),
+            ("2026-12-14 - 2026-12-15", "UTC", "2026-12-14 00:00 2026-12-16 00:00"),
             ("2026Q4", "UTC", "2026-10-01 00:00 2027-01-01 00:00"),
             ("Q3", "UTC", "2026-07-01 00:00 2026-10-01 00:00"),
             ("H1 2026", "UTC", "2026-01-01 00:00 2026-07-01 00:00"),
@@ -333,7 +351,15 @@ mod tests {
             assert!(parse(text, "UTC").is_err(), "{text}");
         }
         assert!(parse("yesterday 14:00 to 16:00", "UTC").unwrap_err().contains("needs a day"));
-        for text in ["12/11", "Feb 30", "last month 14:00", "Dec 14 14:00 EST", "2026-W54"] {
+        for text in [
+            "12/11",
+            "Dec-26",
+            "Tue 14 Dec 2026",
+            "Feb 30",
+            "last month 14:00",
+            "Dec 14 14:00 EST",
+            "2026-W54",
+        ] {
             assert!(parse(text, "UTC").is_err(), "{text}");
         }
         assert!(parse("today", "Mars/Olympus").unwrap_err().contains("Europe/Paris"));

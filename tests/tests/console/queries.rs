@@ -12,6 +12,7 @@ fn a_parameter_that_would_have_no_effect_is_refused() {
         ("/search?ip=192.0.2.7", "no parameter"),
         ("/search.csv?ip=192.0.2.7", "no parameter"),
         ("/findings?rule=burst", "no parameter"),
+        ("/findings?user=contractor", "one whole address"),
         ("/person?user=ann@example.com&period=today", "no parameter"),
         ("/search?user=ann@example.com&user=bob@example.com", "given twice"),
         ("/search?user=ann@example.com&email=bob@example.com", "the same filter"),

@@ -2,10 +2,10 @@
 
 use keytrail_event::{Body, Operation, clip};
 
-use super::{Cursor, Filter, Reading};
-use crate::Period;
+use super::{Cursor, Filter, Reading, pasted};
 use crate::error::{Error, Result};
 use crate::tally::Dimension;
+use crate::{CaseFilter, Period};
 
 const APPS: [&str; 5] = ["drive", "meet", "calendar", "gmail", "migration"];
 const ROLES: [&str; 7] = ["reader", "writer", "upgrader", "migrator", "verifier", "decrypter", "signer"];
@@ -42,6 +42,16 @@ impl Reading {
             return Err(Error::Request("a resource or a message id cannot be blank".into()));
         }
         check_combination(&filter)
+    }
+
+    /// For a list of findings that is empty. A finding can also name an operator, whose name is free text.
+    pub(crate) fn check_unmatched_cases(&self, filter: &CaseFilter) -> Result<()> {
+        let ever = CaseFilter { email: filter.email.clone(), ..CaseFilter::default() };
+        let user = filter.email.as_deref().map(pasted::address).filter(|user| !is_address(user));
+        if user.is_some() && self.count_cases(&ever)?.is_empty() {
+            return self.check(&Filter { email: user, ..Filter::default() });
+        }
+        Ok(())
     }
 
     fn check_word(&self, name: &str, word: Option<&str>, known: &[&str], dimension: Dimension) -> Result<()> {

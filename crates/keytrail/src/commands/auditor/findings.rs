@@ -60,7 +60,7 @@ pub(super) fn list(args: ListArgs, config: &ConfigFile) -> anyhow::Result<ExitCo
         }
     }
     if skip == 0 {
-        tell("no findings");
+        tell(format!("no findings: {filter}"));
     }
     Ok(ExitCode::SUCCESS)
 }
