@@ -112,6 +112,12 @@ fn a_renewal_is_retried_until_it_can_be_read_and_its_expiry_is_a_metric() {
     eventually("the renewal", || (days_left(leaf) == 60.0).then_some(()));
     let rejections = node.events_of("config.rejected");
     assert!(rejections.len() == 1 && rejections[0].to_string().contains("not valid until"), "{rejections:?}");
+
+    let config = fs::read_to_string(node.path("keytrail.toml")).unwrap();
+    fs::write(node.path("keytrail.toml"), config.replace("{ file = 'passphrase' }", "'sesame'")).unwrap();
+    node.signal(rustix::process::Signal::HUP);
+    let change = node.await_event("config.changed").to_string();
+    assert!(change.contains("tls.passphrase") && !change.contains("sesame"), "{change}");
 }
 
 #[test]

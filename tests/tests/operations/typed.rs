@@ -28,6 +28,13 @@ fn a_configuration_whose_meaning_is_plain_works() {
     node.post("privilegedunwrap", &export).field("key");
     assert!(!node.log().contains("WARN"), "{}", node.log());
 
+    // The audit log has the settings as they were understood.
+    let loose = fs::read_to_string(node.path("keytrail.toml")).unwrap();
+    fs::write(node.path("keytrail.toml"), loose.replace("bob@", "eve@")).unwrap();
+    node.signal(rustix::process::Signal::HUP);
+    let added = node.await_event("config.changed")["added"].to_string();
+    assert!(added.contains("idp.admins: eve@example.com (of") && !added.contains(ADMIN), "{added}");
+
     fs::write(node.path("keytrail.toml"), text.replace(&format!("\"{}\"", node.port), "':443'")).unwrap();
     doctor(&node, "--offline").says("FAIL configuration", "in the clear on 0.0.0.0:443");
 }

@@ -102,7 +102,7 @@ fn normalise_lists(table: &mut DeTable<'_>, section: &str) {
     for (key, value) in table.iter_mut() {
         let key: &str = key.get_ref();
         let is_plain = section == "networks"
-            || section == "migration" && ["from", "to"].contains(&key)
+            || section == "migration" && ["from", "to", "backup"].contains(&key)
             || PLAIN_LISTS.contains(&key);
         let whole = value.clone();
         match value.get_mut() {
