@@ -2,13 +2,16 @@
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 use std::{env, fs};
 
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use rdkafka::ClientConfig;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 
+use crate::kafka_admin::{self, AclOperation, AclResource};
 use crate::process::{Port, Scratch, Service, eventually};
 use crate::topic::Topic;
 
@@ -23,6 +26,8 @@ pub struct Kafka {
     nodes: Vec<Node>,
     /// The address of the listener with TLS and SASL.
     secure: Option<Port>,
+    /// That of [`USER`].
+    password: Mutex<String>,
     scratch: Scratch,
 }
 
@@ -39,9 +44,13 @@ impl Kafka {
     pub fn shared() -> &'static Self {
         static SHARED: OnceLock<Kafka> = OnceLock::new();
         SHARED.get_or_init(|| match env::var("KEYTRAIL_TEST_KAFKA") {
-            Ok(brokers) if !brokers.is_empty() => {
-                Self { brokers, nodes: Vec::new(), secure: None, scratch: Scratch::create() }
-            }
+            Ok(brokers) if !brokers.is_empty() => Self {
+                brokers,
+                nodes: Vec::new(),
+                secure: None,
+                password: Mutex::default(),
+                scratch: Scratch::create(),
+            },
             _ => Self::start(1),
         })
     }
@@ -58,7 +67,8 @@ impl Kafka {
         Self::format(brokers, None)
     }
 
-    /// One running broker with a second listener that demands TLS and SASL/SCRAM.
+    /// One running broker with a second listener that demands TLS and SASL: SCRAM-SHA-512, PLAIN or OAUTHBEARER.
+    /// The user of [`Self::secure_access`] and plain-text clients may do anything. Others need [`Self::allow`].
     pub fn start_secure() -> Self {
         let mut kafka = Self::format(1, Some(Port::reserve()));
         kafka.start_all();
@@ -77,9 +87,38 @@ impl Kafka {
             ("ssl.ca.location", self.scratch.path().join("ca.pem").display().to_string()),
             ("sasl.mechanism", "SCRAM-SHA-512".into()),
             ("sasl.username", USER.into()),
-            ("sasl.password", PASSWORD.into()),
+            ("sasl.password", self.password.lock().unwrap().clone()),
         ];
         (self.secure.as_ref().expect("use `Kafka::start_secure`").to_string(), properties)
+    }
+
+    /// Gives the user of [`Self::secure_access`] a new SCRAM password, and returns it. The broker must be
+    /// running. Connections that have signed in stay open until it restarts.
+    pub fn rotate_password(&self) -> String {
+        let password = format!("rotated-{:016x}", fastrand::u64(..));
+        self.set_password(USER, &password);
+        self.password.lock().unwrap().clone_from(&password);
+        password
+    }
+
+    /// Adds a SCRAM user, or changes its password. The broker applies it a moment later.
+    pub fn set_password(&self, user: &str, password: &str) {
+        kafka_admin::set_password(&self.nodes[0].port.to_string(), user, password);
+    }
+
+    /// Adds ACLs. The broker applies them a moment later.
+    pub fn allow(&self, user: &str, resource: AclResource<'_>, operations: &[AclOperation]) {
+        for &operation in operations {
+            kafka_admin::allow(&self.nodes[0].port.to_string(), user, resource, operation);
+        }
+    }
+
+    /// A JWT that signs `user` in by OAUTHBEARER for `seconds`. The broker checks its claims, and wants no signature.
+    pub fn bearer_token(user: &str, seconds: i64) -> String {
+        let expiry = jiff::Timestamp::now().as_second() + seconds;
+        let claims = format!(r#"{{"sub":"{user}","exp":{expiry}}}"#);
+        let encode = |part: &str| BASE64_URL_SAFE_NO_PAD.encode(part);
+        format!("{}.{}.", encode(r#"{"alg":"none"}"#), encode(&claims))
     }
 
     /// A topic with a name that nobody has used. It does not exist yet.
@@ -136,7 +175,7 @@ impl Kafka {
         };
         let nodes: Vec<_> = (0..brokers).map(new_node).collect();
         let brokers = nodes.iter().map(|node| node.port.to_string()).collect::<Vec<_>>().join(",");
-        let kafka = Self { brokers, nodes, secure, scratch };
+        let kafka = Self { brokers, nodes, secure, password: Mutex::new(PASSWORD.into()), scratch };
 
         let start_formatting = |(id, node): (usize, &Node)| {
             let settings = node.dir.join("server.properties");
@@ -206,7 +245,14 @@ fn security(dir: &Path) -> String {
     format!(
         "ssl.keystore.type=PEM
         ssl.keystore.location={}
-        sasl.enabled.mechanisms=SCRAM-SHA-512
+        authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
+        super.users=User:ANONYMOUS;User:{USER}
+        sasl.enabled.mechanisms=SCRAM-SHA-512,PLAIN,OAUTHBEARER
+        listener.name.sasl_ssl.plain.sasl.jaas.config=\
+        org.apache.kafka.common.security.plain.PlainLoginModule required user_{USER}=\"{PASSWORD}\";
+        listener.name.sasl_ssl.oauthbearer.sasl.jaas.config=\
+        org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required \
+        unsecuredLoginStringClaim_sub=\"broker\";
         listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config=\
         org.apache.kafka.common.security.scram.ScramLoginModule required;",
         keystore.display()
