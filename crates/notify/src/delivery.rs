@@ -5,14 +5,14 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
+use keytrail_files::Backoff;
 use parking_lot::{Condvar, Mutex};
 
 use crate::sink::{Route, SendError};
 use crate::{Feed, Outbox, SetupError, Sinks};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
-const FIRST_RETRY: Duration = Duration::from_millis(250);
-const LONGEST_RETRY: Duration = Duration::from_secs(60);
+const RETRY: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(60));
 /// The longest that a receiver's `Retry-After` is obeyed.
 const LONGEST_PAUSE: Duration = Duration::from_secs(15 * 60);
 const STOP_GRACE: Duration = Duration::from_secs(3);
@@ -102,7 +102,7 @@ impl Drop for Delivery {
 
 impl Worker {
     fn run(mut self) {
-        let mut retry = FIRST_RETRY;
+        let mut backoff = RETRY;
         loop {
             let (wakes, stop_by) = {
                 let state = self.shared.state.lock();
@@ -115,17 +115,12 @@ impl Worker {
             self.report(round.as_ref().err());
             let (pause, is_wakeable) = match round {
                 Ok(true) => {
-                    retry = FIRST_RETRY;
+                    backoff.reset();
                     continue;
                 }
                 _ if stop_by.is_some() => break,
                 Ok(false) => (POLL_INTERVAL, true),
-                Err(error) => {
-                    // Jitter keeps auditors that failed together from coming back together.
-                    let backoff = retry.mul_f64(0.75 + fastrand::f64() / 4.0);
-                    retry = LONGEST_RETRY.min(2 * retry);
-                    (backoff.max(error.retry_after.min(LONGEST_PAUSE)), false)
-                }
+                Err(error) => (backoff.next_delay().max(error.retry_after.min(LONGEST_PAUSE)), false),
             };
             let keep_waiting =
                 |state: &mut State| state.stop_by.is_none() && !(is_wakeable && state.wakes != wakes);

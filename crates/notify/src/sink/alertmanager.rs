@@ -43,8 +43,10 @@ struct Alert {
 }
 
 impl Alert {
-    fn ended(&self, now: Timestamp) -> Self {
-        Self { ends_at: now.max(self.starts_at), ..self.clone() }
+    /// Alertmanager judges an end by its own clock. One that lies ahead of that, by however little, is merged
+    /// with the firing alert, whose later end wins. An alert of no length overlaps nothing, and replaces it.
+    fn ended(&self) -> Self {
+        Self { ends_at: self.starts_at, ..self.clone() }
     }
 }
 
@@ -93,10 +95,12 @@ impl Alertmanager {
             ("verified", Some(&finding.verified.to_string())),
         ]
         .map(present);
+        // Alertmanager keeps the earliest start that it was sent, and `ended` must name that one.
+        let latest_start = self.firing.get(&finding.id).map_or(now, |sent| sent.starts_at);
         Alert {
             labels: labels.into_iter().flatten().collect(),
             annotations: annotations.into_iter().flatten().collect(),
-            starts_at: finding.time.clamp(Timestamp::UNIX_EPOCH, now),
+            starts_at: finding.time.min(latest_start).max(Timestamp::UNIX_EPOCH),
             // Counted from delivery, so that a finding that waited out an outage still fires.
             ends_at: now.checked_add(self.firing_for).unwrap_or(now),
             link: self.view.link(finding),
@@ -107,7 +111,7 @@ impl Alertmanager {
         let mut closed = BTreeMap::new();
         for (id, alert) in &self.firing {
             if outbox.is_closed(id)? {
-                closed.insert(id.clone(), alert.ended(Timestamp::now()));
+                closed.insert(id.clone(), alert.ended());
             }
         }
         if !closed.is_empty() {
@@ -140,7 +144,7 @@ impl Sink for Alertmanager {
         let outdated = latest
             .iter()
             .filter_map(|(id, alert)| self.firing.get(id).filter(|old| old.labels != alert.labels));
-        let ended: Vec<_> = outdated.map(|old| old.ended(now)).collect();
+        let ended: Vec<_> = outdated.map(Alert::ended).collect();
         self.post(ended.iter().chain(latest.values()))?;
 
         self.firing.extend(latest);

@@ -3,12 +3,14 @@
 use std::fs;
 use std::process::Command;
 
+use jiff::{SignedDuration, Timestamp};
 use keytrail_detect::Severity;
 use keytrail_detect::rules::{BURST, SLOW_DRAIN};
 use keytrail_notify::Feed;
 use keytrail_testbed::{Port, Scratch, Service, eventually};
 use serde_json::{Value, json};
 
+use crate::receiver::Receiver;
 use crate::support::{Memory, await_error, finding, start, start_with_outbound};
 
 const PROGRAM: &str = "prometheus-alertmanager";
@@ -48,11 +50,17 @@ impl Alertmanager {
         Service::start(&command, &self.scratch.path().join("output"))
     }
 
-    fn firing(&self) -> Vec<Value> {
+    fn client(&self) -> reqwest::blocking::Client {
         let root = reqwest::Certificate::from_pem(self.certificate.as_bytes()).unwrap();
-        let client = reqwest::blocking::Client::builder().no_proxy().tls_certs_only([root]).build().unwrap();
-        let url = format!("https://{}/api/v2/alerts", self.port);
-        eventually("Alertmanager to answer", || client.get(&url).send().ok()?.json().ok())
+        reqwest::blocking::Client::builder().no_proxy().tls_certs_only([root]).build().unwrap()
+    }
+
+    fn url(&self) -> String {
+        format!("https://{}/api/v2/alerts", self.port)
+    }
+
+    fn firing(&self) -> Vec<Value> {
+        eventually("Alertmanager to answer", || self.client().get(self.url()).send().ok()?.json().ok())
     }
 }
 
@@ -98,4 +106,29 @@ fn a_finding_waits_for_alertmanager_and_stays_one_alert_as_it_gets_worse() {
 
     let distrustful = start(&sink, &Memory::holding([drain]));
     assert!(await_error(&distrustful, 0).contains("certificate"));
+}
+
+#[test]
+fn a_closed_finding_ends_its_alert_though_our_clock_is_ahead() {
+    let alertmanager = Alertmanager::prepare();
+    let _running = alertmanager.run();
+    let receiver = Receiver::accepting();
+    let drain = finding(&SLOW_DRAIN);
+    let outbox = Memory::holding([drain.clone()]);
+    let _delivery = start(&format!("[[alertmanager]]\nurl = '{}'", receiver.url), &outbox);
+    // Passes a request on with the times that a clock an hour ahead would have written.
+    let forward = |number: usize| {
+        let mut alerts = receiver.await_requests(number + 1)[number].json();
+        for field in ["startsAt", "endsAt"] {
+            let time: Timestamp = alerts[0][field].as_str().unwrap().parse().unwrap();
+            alerts[0][field] = json!(time + SignedDuration::from_hours(1));
+        }
+        let post = || alertmanager.client().post(alertmanager.url()).json(&alerts).send().ok();
+        eventually("Alertmanager to answer", post).error_for_status().unwrap();
+    };
+    forward(0);
+    assert_eq!(alertmanager.firing().len(), 1);
+    outbox.closed.lock().push(drain.id);
+    forward(1);
+    assert!(alertmanager.firing().is_empty());
 }
