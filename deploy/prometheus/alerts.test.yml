@@ -21,6 +21,8 @@ tests:
       - {series: 'keytrail_relay_lag_events{instance="a"}', values: 5x20 9 3 8 20 2 7 4 9 3 8 20 2 7 4 6x25}
       - {series: 'keytrail_auditor_leads{instance="y"}', values: 0x60}
       - {series: 'keytrail_auditor_leads{instance="z"}', values: 1x60}
+      - {series: 'keytrail_auditor_lag_seconds{instance="y"}', values: 1x60}
+      - {series: 'keytrail_auditor_lag_seconds{instance="z"}', values: 1x60}
     promql_expr_test:
       - {expr: 'count_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 1h, exp_samples: []}
 
@@ -57,6 +59,7 @@ tests:
       - {series: 'keytrail_auditor_store_up{instance="z"}', values: 0x70}
       - {series: 'keytrail_auditor_lag_seconds{instance="z"}', values: 0+60x70}
       - {series: 'keytrail_auditor_leads{instance="z"}', values: 0x70}
+      - {series: 'keytrail_auditor_leads{instance="y"}', values: 0x70}
       - {series: 'keytrail_auditor_task_failing{instance="z", task="consume"}', values: 1x70}
       - {series: 'keytrail_auditor_sink_failing{instance="z", sink="siem"}', values: 1x70}
       - {series: 'keytrail_auditor_open_findings{instance="z", severity="critical"}', values: 1x70}

@@ -143,6 +143,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has not reached the end of the trail for five minutes."
           description: "Check Kafka and the database."
+      # There is no lag to measure until the end has been reached once.
+      - alert: KeytrailAuditorNeverCaughtUp
+        expr: keytrail_auditor_leads unless keytrail_auditor_lag_seconds
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has never reached the end of the trail."
+          description: "Run keytrail doctor there: the topic or an ACL may be missing."
       - alert: KeytrailAuditorHasNoLeader
         expr: max(keytrail_auditor_leads) == 0
         for: 5m

@@ -42,6 +42,10 @@ impl<'a> Consumption<'a> {
         })
     }
 
+    pub(crate) fn source_fault(&self) -> Option<&str> {
+        self.source.fault()
+    }
+
     /// Returns whether any record came. After an error, open another: the source is ahead of the store.
     pub(crate) fn step(&mut self, store: &Store, wait: Duration) -> Result<bool> {
         let batch = self.source.read(store, wait)?;

@@ -23,6 +23,7 @@ mod calls;
 mod catch_up;
 mod clock;
 mod consume;
+mod database;
 mod detection;
 mod error;
 mod findings;
@@ -72,7 +73,8 @@ pub use witness::{WitnessServer, WitnessSettings};
 pub use words::{count, grouped};
 pub use zone::Zone;
 
-use crate::store::{Location, Store};
+use crate::database::Database;
+use crate::store::Store;
 
 /// A store and its source. It is cheap to clone, and any number of threads and processes may use one store.
 #[derive(Clone)]
@@ -82,7 +84,7 @@ struct Parts {
     settings: Settings,
     origin: Origin,
     verifier_keys: PathBuf,
-    location: Location,
+    database: Database,
     signer: Arc<keytrail_journal::Signer>,
 }
 
@@ -91,15 +93,13 @@ impl Auditor {
     pub fn open(settings: Settings, origin: Origin, verifier_keys: &Path) -> Result<Self, Error> {
         keys::read_verifiers(verifier_keys)?;
         settings.check()?;
-        let location = settings.location()?;
-        let store = Store::connect(&location)?;
-        store.migrate()?;
+        let (database, store) = Database::open(&settings)?;
         let (signer, verifier_keys) = (actions::signer(&settings.dir, &store)?, verifier_keys.to_owned());
-        Ok(Self(Arc::new(Parts { settings, origin, verifier_keys, location, signer })))
+        Ok(Self(Arc::new(Parts { settings, origin, verifier_keys, database, signer })))
     }
 
     fn connect(&self) -> Result<Store, Error> {
-        Store::connect(&self.0.location)
+        self.0.database.connect(&self.0.settings)
     }
 
     fn silence(&self) -> i64 {

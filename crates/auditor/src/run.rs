@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use keytrail_files::Backoff;
 use keytrail_notify::{Delivery, SinkStatus, Sinks};
 use parking_lot::{Condvar, Mutex};
 
@@ -12,14 +13,13 @@ use crate::consume::Consumption;
 use crate::detection::Detection;
 use crate::error::{Error, Result};
 use crate::source::JournalSource;
-use crate::store::{Location, State, Store};
+use crate::store::{State, Store};
 use crate::witness::Witness;
 use crate::{Auditor, Origin, clock, nodes};
 
 const POLL: Duration = Duration::from_millis(50);
 const LEAD_POLL: Duration = Duration::from_millis(250);
-const FIRST_RETRY: Duration = Duration::from_millis(250);
-const LONGEST_RETRY: Duration = Duration::from_secs(10);
+const RETRY: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
 const SCHEDULE_EVERY: Duration = Duration::from_secs(30);
 
 /// Dropping it stops the auditor, after the batch in hand.
@@ -87,13 +87,6 @@ impl Auditor {
         Sinks::open(&self.0.settings.notify, kafka, &self.0.settings.outbound)
             .map_err(|error| Error::Settings(error.to_string()))
     }
-
-    /// Auditors that share a store share the topic. SQLite's has one reader, which needs no group.
-    fn group(&self, store: &Store) -> Result<Option<String>> {
-        let by_store = format!("keytrail-auditor-{:016x}", store.get(State::StoreId)?);
-        let is_shared = matches!(self.0.location, Location::Postgres(_));
-        Ok(self.0.settings.group.clone().or(is_shared.then_some(by_store)))
-    }
 }
 
 impl Running {
@@ -124,15 +117,17 @@ impl Drop for Running {
 impl Shared {
     /// Each try begins from the store, so recovery from a fault is the same code as a start.
     fn persist(&self, name: &'static str, work: impl Fn(&Self) -> Result<()>) {
-        let mut pause = FIRST_RETRY;
+        let mut backoff = RETRY;
         while let Err(error) = work(self) {
             let error = error.to_string();
             let before = self.status.lock().health.faults.insert(name, error.clone());
             if before.as_ref() != Some(&error) {
                 tracing::error!(task = name, error, "trying again");
             }
-            pause = if before.is_some() { LONGEST_RETRY.min(2 * pause) } else { FIRST_RETRY };
-            if !self.rest(pause) {
+            if before.is_none() {
+                backoff.reset();
+            }
+            if !self.rest(backoff.next_delay()) {
                 return;
             }
         }
@@ -141,7 +136,8 @@ impl Shared {
     fn consume(&self) -> Result<()> {
         let (auditor, store) = (&self.auditor, self.auditor.connect()?);
         store.refuse_if_rebuilding()?;
-        let mut consumption = Consumption::open(auditor, auditor.group(&store)?.as_deref())?;
+        let mut consumption =
+            Consumption::open(auditor, auditor.0.database.group(&auditor.0.settings).as_deref())?;
         let (mut actions, mut actions_at) = (JournalSource::own(auditor.own_journal()), Instant::now());
         while !self.status.lock().stopping {
             let has_records = consumption.step(&store, POLL)?;
@@ -153,6 +149,10 @@ impl Shared {
             self.is_working("consume", |status| {
                 status.health.read_up_to = read_up_to;
                 status.batches += u64::from(has_records);
+                match consumption.source_fault() {
+                    Some(why) => status.health.faults.insert("kafka", why.into()),
+                    None => status.health.faults.remove("kafka"),
+                };
             });
             self.changed.notify_all();
         }

@@ -96,6 +96,12 @@ impl Settings {
         self.node_urls().and(self.witness.witnesses()).map(drop)
     }
 
+    /// Signs in to PostgreSQL, if that is the store, and changes nothing. Gives the Kafka consumer group that the
+    /// auditor would join. For a store that has yet to be made, the id in the group's name is all zeros.
+    pub fn check_database(&self) -> Result<Option<String>> {
+        crate::database::check(self)
+    }
+
     pub(crate) fn node_urls(&self) -> Result<Vec<Url>> {
         let mistake = |why| Error::Settings(format!("auditor.nodes: {why}"));
         self.nodes.iter().map(|text| crate::calls::base_url(text).map_err(mistake)).collect()

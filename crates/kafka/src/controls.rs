@@ -2,22 +2,20 @@
 //! node checks each record, and whatever it holds that the topic lacks is published. So a control that was
 //! given during an outage, or that the topic has lost, gets there with no outbox.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::HashSet;
 use std::error::Error;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use rdkafka::producer::{BaseProducer, DeliveryResult, Producer, ProducerContext};
+use keytrail_files::Backoff;
 
-use crate::topic::UNCOMMITTED;
-use crate::{Consumer, Partition, Publication, Publisher, Settings};
+use crate::follower::{Follower, Progress};
+use crate::{Publication, PublishError, Publisher, Settings};
 
-const POLL_FOR: Duration = Duration::from_millis(25);
-const ASK_FOR: Duration = Duration::from_secs(2);
-const CONFIRM_EVERY: Duration = Duration::from_secs(5);
-const RETRY_AFTER: Duration = Duration::from_millis(250);
+const RETRY: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(4));
+const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
 const MAX_PUBLISHED_AT_ONCE: usize = 1000;
 
 /// A node's end of the exchange.
@@ -30,7 +28,8 @@ pub trait Replica: Send + 'static {
     fn version(&self) -> u64;
     /// Changes whenever the keys that check records may have, so that the topic must be read again.
     fn keys_version(&self) -> u64;
-    /// The topic has nothing more, as of now.
+    /// [`Self::receive`] has returned for every record that the topic held at some moment in the last three
+    /// seconds. It is called about once a second while that is so, and never otherwise.
     fn caught_up(&self);
 }
 
@@ -41,18 +40,15 @@ impl ControlExchange {
     /// The topic is the trail's, with `.controls` added.
     pub fn start(trail: &Settings, replica: impl Replica) -> io::Result<Self> {
         let stop = Arc::new(AtomicBool::new(false));
-        let mut settings = trail.clone();
-        settings.topic.push_str(".controls");
-        let mut exchange =
-            Exchange { trail: trail.clone(), settings, replica, stop: Arc::clone(&stop), complaint: None };
-        thread::Builder::new().name("controls".into()).spawn(move || {
-            while !exchange.stop.load(Ordering::Relaxed) {
-                if let Err(error) = exchange.follow_from_start() {
-                    exchange.complain(&*error);
-                    thread::sleep(RETRY_AFTER);
-                }
-            }
-        })?;
+        let exchange = Exchange {
+            trail: trail.clone(),
+            settings: trail.for_controls(),
+            replica,
+            stop: Arc::clone(&stop),
+            backoff: RETRY,
+            complaint: None,
+        };
+        thread::Builder::new().name("controls".into()).spawn(|| exchange.run())?;
         Ok(Self(stop))
     }
 }
@@ -68,111 +64,103 @@ struct Exchange<R> {
     settings: Settings,
     replica: R,
     stop: Arc<AtomicBool>,
-    /// The last one, so that an outage is logged once.
-    complaint: Option<String>,
-}
-
-/// What the brokers say of a reader's place.
-enum Place {
-    AtEnd,
-    Behind,
-    /// Records that were read are gone.
-    Lost,
+    backoff: Backoff,
+    /// The last one and its time, so that an outage does not fill the log.
+    complaint: Option<(String, Instant)>,
 }
 
 impl<R: Replica> Exchange<R> {
+    /// Each round has new clients, which read their secrets again.
+    fn run(mut self) {
+        while !self.stop.load(Ordering::Relaxed) {
+            if let Err(error) = self.follow_from_start() {
+                self.complain(&*error);
+            }
+            thread::sleep(self.backoff.next_delay());
+        }
+    }
+
     fn follow_from_start(&mut self) -> Result<(), Box<dyn Error>> {
-        let mut consumer = Consumer::new(&self.settings, None)?;
+        let mut follower = Follower::new(&self.settings)?;
         let mut publisher = Publisher::new(&self.trail, &self.settings.topic)?;
-        let asker: BaseProducer<Quiet> =
-            self.settings.client_config()?.set(UNCOMMITTED.0, UNCOMMITTED.1).create_with_context(Quiet)?;
-        let (keys_version, mut published_version) = (self.replica.keys_version(), None);
-        let (mut carried, mut starts, mut ask_at, mut is_current) =
-            (HashSet::new(), HashMap::new(), Instant::now(), false);
+        let keys_version = self.replica.keys_version();
+        let mut carried = HashSet::new();
+        let mut published_version = None;
+        // Until the topic has been read, nobody knows what it lacks.
+        let mut may_publish = false;
 
-        while !self.stop.load(Ordering::Relaxed) && self.replica.keys_version() == keys_version {
-            let polled = consumer.poll(HashMap::new(), POLL_FOR)?;
-            carried.extend(polled.records.iter().filter_map(|record| self.replica.receive(record)));
-
-            if Instant::now() >= ask_at {
-                let place = match polled.partitions.is_empty() {
-                    // Publishing nothing creates the topic.
-                    true => publisher.publish(&[]).map(|()| Place::Behind).map_err(Into::into),
-                    false => self.place(&asker, &polled.partitions, &mut starts),
-                };
-                is_current = matches!(place, Ok(Place::AtEnd));
-                ask_at = Instant::now() + if is_current { CONFIRM_EVERY } else { RETRY_AFTER };
-                match place {
-                    Ok(Place::AtEnd) => self.replica.caught_up(),
-                    Ok(Place::Behind) => {}
-                    Ok(Place::Lost) => return Ok(()),
-                    Err(error) => self.complain(&*error),
+        while !self.stop.load(Ordering::Relaxed) {
+            carried.extend(follower.poll()?.iter().filter_map(|record| self.replica.receive(record)));
+            let progress = follower.progress();
+            // Records that were ignored may be genuine under the new keys.
+            if self.replica.keys_version() != keys_version {
+                break;
+            }
+            match progress {
+                Ok(Progress::Pending) => {}
+                Ok(Progress::CaughtUp) => {
+                    self.replica.caught_up();
+                    self.backoff.reset();
+                    may_publish = true;
+                }
+                Ok(Progress::Missing) => publisher.ensure_topic()?,
+                Ok(Progress::Lost) => break,
+                Err(error) => {
+                    self.complain(&error);
+                    may_publish = false;
                 }
             }
 
             let version = self.replica.version();
-            if is_current && published_version != Some(version) {
-                for some in self.replica.missing_from(&carried).chunks(MAX_PUBLISHED_AT_ONCE) {
-                    let publication = |(id, record): &(String, Vec<u8>)| Publication {
-                        key: id.clone(),
-                        value: record.clone(),
-                        headers: Vec::new(),
-                    };
-                    publisher.publish(&some.iter().map(publication).collect::<Vec<_>>())?;
-                    carried.extend(some.iter().map(|(id, _)| id.clone()));
+            if may_publish && published_version != Some(version) {
+                // A node that cannot write must still hear of other nodes' controls.
+                match self.publish_missing(&mut publisher, &mut carried) {
+                    Ok(()) => published_version = Some(version),
+                    Err(error) => {
+                        self.complain(&error);
+                        may_publish = false;
+                    }
                 }
-                (published_version, self.complaint) = (Some(version), None);
             }
         }
         Ok(())
     }
 
-    /// A consumer's own "end of partition" stays true through an outage, so the brokers are asked.
-    fn place(
+    fn publish_missing(
         &self,
-        asker: &BaseProducer<Quiet>,
-        partitions: &BTreeMap<i32, Partition>,
-        starts: &mut HashMap<i32, i64>,
-    ) -> Result<Place, Box<dyn Error>> {
-        // Its errors queue up unless it is polled.
-        asker.poll(Duration::ZERO);
-        let mut place = Place::AtEnd;
-        for (&number, partition) in partitions {
-            let (start, end) = asker.client().fetch_watermarks(&self.settings.topic, number, ASK_FOR)?;
-            if end < partition.next || *starts.entry(number).or_insert(start) != start {
-                return Ok(Place::Lost);
-            }
-            if partition.next.max(start) < end && !partition.at_end {
-                place = Place::Behind;
+        publisher: &mut Publisher,
+        carried: &mut HashSet<String>,
+    ) -> Result<(), PublishError> {
+        let publication = |(key, value)| Publication { key, value, headers: Vec::new() };
+        let missing: Vec<_> = self.replica.missing_from(carried).into_iter().map(publication).collect();
+        let mut rest = &missing[..];
+        let mut at_once = MAX_PUBLISHED_AT_ONCE;
+        while !rest.is_empty() {
+            let (some, others) = rest.split_at(at_once.min(rest.len()));
+            match publisher.publish(some) {
+                // The topic's `max.message.bytes` limits a batch, and not only a record.
+                Err(PublishError::TooLarge) if some.len() > 1 => at_once = some.len().div_ceil(4),
+                Err(error) => return Err(error),
+                Ok(()) => {
+                    carried.extend(some.iter().map(|it| it.key.clone()));
+                    rest = others;
+                }
             }
         }
-        Ok(place)
+        Ok(())
     }
 
     fn complain(&mut self, error: &dyn Error) {
+        // librdkafka's messages hold timings, which would make each one new.
         let why = error.to_string();
-        if self.complaint.as_ref() != Some(&why) {
+        let kind = why.replace(|c: char| c.is_ascii_digit(), "");
+        if self.complaint.as_ref().is_none_or(|(last, at)| *last != kind || at.elapsed() >= COMPLAIN_EVERY) {
             tracing::warn!(
                 topic = self.settings.topic,
                 why,
                 "controls are not being exchanged with other nodes"
             );
-            self.complaint = Some(why);
+            self.complaint = Some((kind, Instant::now()));
         }
     }
-}
-
-/// For a client that only asks: its failures come back from the question.
-struct Quiet;
-
-impl rdkafka::ClientContext for Quiet {
-    fn log(&self, _: rdkafka::config::RDKafkaLogLevel, _: &str, _: &str) {}
-
-    fn error(&self, _: rdkafka::error::KafkaError, _: &str) {}
-}
-
-impl ProducerContext for Quiet {
-    type DeliveryOpaque = ();
-
-    fn delivery(&self, _: &DeliveryResult<'_>, (): ()) {}
 }

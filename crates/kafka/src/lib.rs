@@ -1,10 +1,14 @@
 //! Journal to topic, and topic to events.
 
+mod acl;
+mod client;
 mod consumer;
 mod controls;
 mod cursor;
 mod ends;
+mod follower;
 mod inspect;
+mod oauth;
 mod probe;
 mod producer;
 mod publisher;
@@ -13,6 +17,7 @@ mod relay;
 mod settings;
 mod topic;
 
+pub use acl::{Permission, check_permission};
 pub use consumer::{Consumer, ConsumerError, Partition, Polled};
 pub use controls::{ControlExchange, Replica};
 pub use inspect::{Cluster, TopicFacts, TopicState, check_settings, inspect};

@@ -8,13 +8,13 @@ use keytrail_event::{Envelope, MAX_EVENT_BYTES};
 use keytrail_journal::Journal;
 use parking_lot::Mutex;
 use rdkafka::client::Client;
-use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::{DeliveryResult, Header, OwnedHeaders};
 use rdkafka::producer::{BaseRecord, Producer as _, ProducerContext, ThreadedProducer};
-use rdkafka::{ClientConfig, ClientContext, Message};
+use rdkafka::{ClientConfig, Message};
 
 use crate::Settings;
+use crate::client::{self, Context};
 use crate::cursor::Cursor;
 use crate::relay::RelayError;
 use crate::topic::UNCOMMITTED;
@@ -41,7 +41,9 @@ const ALIASES: [&str; 5] = [
     "transactional.id",
 ];
 
-pub(crate) struct Producer(ThreadedProducer<Ledger>);
+const DEFAULT_BATCH_BYTES: usize = 512 << 10;
+
+pub(crate) struct Producer(ThreadedProducer<Context<Ledger>>);
 
 /// Hears from librdkafka, on its thread.
 pub(crate) struct Ledger {
@@ -58,8 +60,6 @@ struct State {
     waiting_since: Instant,
     /// Why this producer must not be used any more.
     failure: Option<String>,
-    /// The last trouble that librdkafka is retrying by itself.
-    complaint: Option<String>,
 }
 
 struct Sent {
@@ -76,30 +76,27 @@ pub(crate) struct Progress {
 }
 
 impl Producer {
-    /// Does not wait for a broker.
+    /// Sends batches of up to `batch_bytes`. Does not wait for a broker.
     pub(crate) fn new(
         settings: &Settings,
         journal: Arc<Journal>,
         cursor: Cursor,
+        batch_bytes: usize,
     ) -> Result<Self, RelayError> {
-        let state = State {
-            cursor,
-            sent: VecDeque::new(),
-            settled: 0,
-            waiting_since: Instant::now(),
-            failure: None,
-            complaint: None,
-        };
-        Ok(Self(config(settings)?.create_with_context(Ledger { journal, state: Mutex::new(state) })?))
+        let state =
+            State { cursor, sent: VecDeque::new(), settled: 0, waiting_since: Instant::now(), failure: None };
+        let mut config = config(settings)?;
+        config.set("batch.size", batch_bytes.to_string());
+        Ok(Self(client::create(settings, &config, Ledger { journal, state: Mutex::new(state) })?))
     }
 
-    pub(crate) fn client(&self) -> &Client<Ledger> {
+    pub(crate) fn client(&self) -> &Client<Context<Ledger>> {
         self.0.client()
     }
 
     /// Says where to send and from where. It comes before the first [`Self::offer`].
     pub(crate) fn begin_at(&self, cursor: Cursor) {
-        self.0.context().state.lock().cursor = cursor;
+        self.0.context().role.state.lock().cursor = cursor;
     }
 
     /// Queues `event`, after which the log goes on at `next`. Returns false if the queue is full.
@@ -107,7 +104,7 @@ impl Producer {
         // Only damage makes a longer line, and a record that no broker takes would hold up the rest for ever.
         let event = &event[..event.len().min(MAX_EVENT_BYTES + 1)];
         let headers = cloud_event_headers(event);
-        let mut state = self.0.context().state.lock();
+        let mut state = self.0.context().role.state.lock();
         if let Some(failure) = &state.failure {
             return Err(failure.clone());
         }
@@ -127,43 +124,20 @@ impl Producer {
 
     pub(crate) fn progress(&self) -> Progress {
         let fatal = self.client().fatal_error().map(|(_, reason)| reason);
-        let state = self.0.context().state.lock();
+        let state = self.0.context().role.state.lock();
         Progress {
             cursor: state.cursor.clone(),
             waited: (!state.sent.is_empty()).then(|| state.waiting_since.elapsed()),
             failure: fatal.or_else(|| state.failure.clone()),
         }
     }
-
-    /// `symptom`, with librdkafka's account of the cause if it has one.
-    pub(crate) fn explain(&self, symptom: &str) -> String {
-        match &self.0.context().state.lock().complaint {
-            Some(complaint) => format!("{symptom}: {complaint}"),
-            None => symptom.to_owned(),
-        }
-    }
 }
 
-impl ClientContext for Ledger {
-    fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
-        tracing::debug!(facility, message, "librdkafka");
-    }
-
-    fn error(&self, error: KafkaError, reason: &str) {
-        let mut state = self.state.lock();
-        match error.rdkafka_error_code() {
-            // It follows every more telling error.
-            Some(RDKafkaErrorCode::AllBrokersDown) if state.complaint.is_some() => {}
-            _ => state.complaint = Some(reason.to_owned()),
-        }
-    }
-}
-
-impl ProducerContext for Ledger {
+impl ProducerContext for Context<Ledger> {
     type DeliveryOpaque = usize;
 
     fn delivery(&self, result: &DeliveryResult<'_>, number: usize) {
-        let mut state = self.state.lock();
+        let mut state = self.role.state.lock();
         if state.failure.is_some() {
             return;
         }
@@ -175,7 +149,8 @@ impl ProducerContext for Ledger {
             }
             Ok(record) => {
                 state.acknowledge(number, record.offset());
-                self.journal.set_relayed(state.cursor.next);
+                self.role.journal.set_relayed(state.cursor.next);
+                self.clear_errors();
             }
         }
     }
@@ -191,17 +166,23 @@ impl State {
             self.settled += 1;
             self.cursor.next = next;
             self.cursor.end_offset = self.cursor.end_offset.max(offset + 1);
-            (self.waiting_since, self.complaint) = (Instant::now(), None);
+            self.waiting_since = Instant::now();
         }
     }
 }
 
+/// The operator's `batch.size`, or ours.
+pub(crate) fn batch_bytes(settings: &Settings) -> usize {
+    let written =
+        settings.properties.get("batch.size").and_then(|value| value.reveal().ok()?.trim().parse().ok());
+    written.unwrap_or(DEFAULT_BATCH_BYTES)
+}
+
 pub(crate) fn config(settings: &Settings) -> Result<ClientConfig, RelayError> {
-    let mut config = settings.client_config()?;
-    for written in settings.properties.keys() {
+    for (written, value) in &settings.properties {
         let name = written.strip_prefix("topic.").unwrap_or(written);
-        let differs = |&(fixed, value): &(&str, &str)| fixed == name && config.get(written) != Some(value);
-        if ALIASES.contains(&name) || FIXED.iter().any(differs) {
+        let value = value.reveal()?;
+        if ALIASES.contains(&name) || FIXED.iter().any(|fixed| fixed.0 == name && fixed.1 != *value) {
             return Err(RelayError::FixedProperty(written.clone()));
         }
     }
@@ -209,17 +190,12 @@ pub(crate) fn config(settings: &Settings) -> Result<ClientConfig, RelayError> {
     let linger_ms = if settings.wait_for_ack.is_some() { "0" } else { "10" };
     let defaults = [
         ("linger.ms", linger_ms),
-        ("batch.size", "524288"),
         ("queue.buffering.max.kbytes", "16384"),
         ("queue.buffering.max.messages", "20000"),
         ("reconnect.backoff.max.ms", "1000"),
         ("topic.metadata.propagation.max.ms", "2000"),
     ];
-    let unset = defaults.into_iter().filter(|(name, _)| !settings.properties.contains_key(*name));
-    for (name, value) in unset.chain(FIXED) {
-        config.set(name, value);
-    }
-    Ok(config)
+    Ok(client::config(settings, &defaults, &FIXED)?)
 }
 
 /// The binary mode of CloudEvents, which leaves the record's value as the event's exact bytes.

@@ -3,24 +3,35 @@
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rdkafka::ClientContext;
-use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::ClientConfig;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::{DeliveryResult, Header, OwnedHeaders};
-use rdkafka::producer::{BaseProducer, BaseRecord, Producer, ProducerContext};
+use rdkafka::producer::{BaseRecord, Producer, ProducerContext, ThreadedProducer};
 
+use crate::client::{self, Context, Property};
 use crate::{RelayError, Settings, topic};
 
 const ASK_FOR: Duration = Duration::from_secs(5);
 const SEND_FOR: Duration = Duration::from_secs(20);
 const TICK: Duration = Duration::from_millis(2);
 
+const FIXED: [Property<'_>; 5] = [
+    ("enable.idempotence", "true"),
+    ("acks", "all"),
+    ("compression.type", "zstd"),
+    ("allow.auto.create.topics", "false"),
+    ("delivery.report.only.error", "false"),
+];
+
+/// Its own thread serves its events, also between batches.
+type Client = ThreadedProducer<Context<Receipts>>;
+
 /// A producer for one topic, which it creates if it is missing.
 pub struct Publisher {
     /// The `[kafka]` section, with this publisher's topic.
     settings: Settings,
     /// `None` before the first batch and after a failure, which may have left records in its queue.
-    producer: Option<BaseProducer<Receipts>>,
+    producer: Option<Client>,
 }
 
 #[derive(Clone, Debug)]
@@ -43,14 +54,12 @@ pub enum PublishError {
 }
 
 #[derive(Default)]
-struct Receipts(Mutex<Heard>);
+pub(crate) struct Receipts(Mutex<Heard>);
 
 #[derive(Default)]
 struct Heard {
     acknowledged: usize,
     refusal: Option<KafkaError>,
-    /// The last trouble that librdkafka is retrying by itself.
-    complaint: Option<String>,
 }
 
 impl Publisher {
@@ -64,18 +73,18 @@ impl Publisher {
         if topic == settings.topic {
             return Err(PublishError::Settings(format!("the topic {topic} holds the trail; name another")));
         }
-        let mut settings = settings.clone();
-        settings.topic = topic.into();
-        let publisher = Self { settings, producer: None };
-        publisher.create_producer()?;
+        let publisher = Self { settings: settings.for_topic(topic), producer: None };
+        client::check(settings, publisher.config()?).map_err(mistake)?;
         Ok(publisher)
     }
 
     /// Returns once every in-sync replica has every record, or fails within a minute.
     /// After a failure, some of the records may be on the topic.
     pub fn publish(&mut self, records: &[Publication]) -> Result<(), PublishError> {
-        let producer = self.producer.take().map_or_else(|| self.connect(), Ok)?;
-        *producer.context().0.lock() = Heard::default();
+        let kept = self.producer.take().filter(|producer| producer.context().sign_in_failure().is_none());
+        let producer = kept.map_or_else(|| self.connect(), Ok)?;
+        let context = producer.context();
+        *context.role.0.lock() = Heard::default();
         for Publication { key, value, headers } in records {
             let add = |all: OwnedHeaders, (key, value): &(&str, String)| {
                 all.insert(Header { key, value: Some(value) })
@@ -86,27 +95,34 @@ impl Publisher {
         }
         let deadline = Instant::now() + SEND_FOR;
         loop {
-            producer.poll(TICK);
-            let heard = producer.context().0.lock();
-            if let Some(error) = &heard.refusal {
-                return Err(refused(error));
-            } else if heard.acknowledged >= records.len() {
+            if let Some(outcome) = context.role.outcome(records.len()) {
+                outcome.map_err(|error| refused(&error))?;
                 break;
-            } else if Instant::now() >= deadline {
-                return Err(heard.explain("Kafka acknowledges nothing"));
+            } else if Instant::now() >= deadline || context.sign_in_failure().is_some() {
+                return Err(PublishError::Unavailable(context.explain("Kafka acknowledges nothing")));
             }
+            std::thread::sleep(TICK);
         }
+        context.clear_errors();
         self.producer = Some(producer);
         Ok(())
     }
 
-    fn connect(&self) -> Result<BaseProducer<Receipts>, PublishError> {
-        let (producer, Settings { brokers, topic, .. }) = (self.create_producer()?, &self.settings);
+    /// Creates the topic if it is missing now.
+    pub(crate) fn ensure_topic(&mut self) -> Result<(), PublishError> {
+        self.producer = Some(self.connect()?);
+        Ok(())
+    }
+
+    fn connect(&self) -> Result<Client, PublishError> {
+        let Settings { brokers, topic, .. } = &self.settings;
+        let producer: Client =
+            client::create(&self.settings, &self.config()?, Receipts::default()).map_err(mistake)?;
         let deadline = Instant::now() + ASK_FOR;
         while Instant::now() < deadline {
             let Ok(metadata) = producer.client().fetch_metadata(Some(topic), ASK_FOR) else {
-                producer.poll(TICK);
-                return Err(producer.context().0.lock().explain(&format!("no broker answers at {brokers}")));
+                let why = producer.context().explain(&format!("no broker answers at {brokers}"));
+                return Err(PublishError::Unavailable(why));
             };
             if topic::ensure(&self.settings, &metadata).map_err(PublishError::Unavailable)?.is_some() {
                 return Ok(producer);
@@ -116,15 +132,13 @@ impl Publisher {
         Err(PublishError::Unavailable(format!("the topic {topic} is not ready")))
     }
 
-    fn create_producer(&self) -> Result<BaseProducer<Receipts>, PublishError> {
-        let create = || {
-            let mut config = self.settings.client_config()?;
-            config.set("enable.idempotence", "true").set("acks", "all").set("compression.type", "zstd");
-            config.set("allow.auto.create.topics", "false").set("delivery.report.only.error", "false");
-            Ok(config.create_with_context(Receipts::default())?)
-        };
-        create().map_err(|error: RelayError| PublishError::Settings(error.to_string()))
+    fn config(&self) -> Result<ClientConfig, PublishError> {
+        client::config(&self.settings, &[], &FIXED).map_err(mistake)
     }
+}
+
+fn mistake(error: impl Into<RelayError>) -> PublishError {
+    PublishError::Settings(error.into().to_string())
 }
 
 fn refused(error: &KafkaError) -> PublishError {
@@ -134,29 +148,19 @@ fn refused(error: &KafkaError) -> PublishError {
     }
 }
 
-impl Heard {
-    fn explain(&self, symptom: &str) -> PublishError {
-        let cause = self.complaint.as_ref().map(|cause| format!(": {cause}")).unwrap_or_default();
-        PublishError::Unavailable(format!("{symptom}{cause}"))
+impl Receipts {
+    /// `None` until `count` records are acknowledged or one is refused.
+    pub(crate) fn outcome(&self, count: usize) -> Option<Result<(), KafkaError>> {
+        let heard = self.0.lock();
+        heard.refusal.clone().map(Err).or((heard.acknowledged >= count).then_some(Ok(())))
     }
 }
 
-impl ClientContext for Receipts {
-    fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
-        tracing::debug!(facility, message, "librdkafka");
-    }
-
-    fn error(&self, _: KafkaError, reason: &str) {
-        // The first error tells the most.
-        self.0.lock().complaint.get_or_insert_with(|| reason.to_owned());
-    }
-}
-
-impl ProducerContext for Receipts {
+impl ProducerContext for Context<Receipts> {
     type DeliveryOpaque = ();
 
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
-        let mut heard = self.0.lock();
+        let mut heard = self.role.0.lock();
         match result {
             Ok(_) => heard.acknowledged += 1,
             Err((error, _)) => _ = heard.refusal.get_or_insert_with(|| error.clone()),

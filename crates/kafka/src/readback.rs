@@ -5,7 +5,7 @@
 //! events that are sent after a loss would otherwise hide it.
 
 use std::io;
-use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -15,6 +15,11 @@ use rdkafka::Message;
 use crate::Settings;
 use crate::cursor::Cursor;
 use crate::probe::{Probe, ProbeError};
+
+/// A probe that is not asked for this long is dropped, as nothing would drain its events.
+const IDLE_AFTER: Duration = Duration::from_secs(10);
+/// How soon a node that may not read the topic tries again.
+const RETRY_DENIED_AFTER: Duration = Duration::from_secs(60);
 
 /// The cursor that was confirmed last, and a later one.
 pub(crate) type Cursors = [Cursor; 2];
@@ -38,11 +43,17 @@ impl Readback {
     pub(crate) fn start(settings: &Settings) -> io::Result<Self> {
         let (questions, asked) = mpsc::sync_channel::<Cursors>(1);
         let (answer, answers) = mpsc::sync_channel(1);
-        let mut checker = Checker { settings: settings.clone(), probe: None, is_denied: false };
+        let mut checker = Checker { settings: settings.clone(), probe: None, denied_at: None };
         thread::Builder::new().name("kafka-readback".into()).spawn(move || {
-            for cursors in asked {
-                let verdict = checker.check(&cursors);
-                let _ = answer.send((cursors, verdict));
+            loop {
+                match asked.recv_timeout(IDLE_AFTER) {
+                    Ok(cursors) => {
+                        let verdict = checker.check(&cursors);
+                        let _ = answer.send((cursors, verdict));
+                    }
+                    Err(RecvTimeoutError::Timeout) => checker.probe = None,
+                    Err(RecvTimeoutError::Disconnected) => break,
+                }
             }
         })?;
         Ok(Self { questions, answers, is_waiting: false, asked_at: Instant::now() })
@@ -68,7 +79,7 @@ impl Readback {
 struct Checker {
     settings: Settings,
     probe: Option<Probe>,
-    is_denied: bool,
+    denied_at: Option<Instant>,
 }
 
 impl Checker {
@@ -93,24 +104,23 @@ impl Checker {
         let Some(partition) = cursor.partition.filter(|_| cursor.end_offset > 0) else { return Ok(true) };
         let probe = match &mut self.probe {
             Some(probe) => probe,
-            none => {
-                none.insert(Probe::new(&self.settings).map_err(|it| ProbeError::Unanswered(it.to_string()))?)
-            }
+            none => none.insert(Probe::new(&self.settings)?),
         };
         let held = probe.offsets(partition)?;
         let offset = cursor.end_offset - 1;
-        if !held.contains(&offset) || self.is_denied {
+        if !held.contains(&offset) || self.denied_at.is_some_and(|at| at.elapsed() < RETRY_DENIED_AFTER) {
             // What the topic's own retention removes is not lost.
             return Ok(offset < held.end);
         }
         let record = match probe.record_from(partition, offset) {
             Err(ProbeError::Denied) => {
-                tracing::warn!(
-                    topic = cursor.topic,
-                    "this node may not read the topic, so it notices a lost topic only if that becomes shorter; \
-                     grant it Read, and restart"
-                );
-                self.is_denied = true;
+                if self.denied_at.replace(Instant::now()).is_none() {
+                    tracing::warn!(
+                        topic = cursor.topic,
+                        "this node may not read the topic, so it notices a lost topic only if that becomes \
+                         shorter; allow it Read on the topic"
+                    );
+                }
                 return Ok(true);
             }
             record => record?,

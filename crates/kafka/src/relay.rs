@@ -7,12 +7,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use keytrail_event::{DependencyFailed, DependencyRestored, clip};
-use keytrail_files::SecretError;
+use keytrail_files::{Backoff, SecretError};
 use keytrail_journal::{Batch, Journal, Position};
 use rdkafka::error::KafkaError;
 
 use crate::cursor::Cursor;
-use crate::producer::Producer;
+use crate::producer::{self, Producer};
 use crate::readback::{Answer, Readback};
 use crate::{Settings, topic};
 
@@ -27,7 +27,7 @@ const REPORT_AFTER: Duration = Duration::from_secs(5);
 /// After this long, librdkafka's own retries are not going to help, as when the topic is gone.
 const REBUILD_AFTER: Duration = Duration::from_secs(20);
 const ASK_FOR: Duration = Duration::from_secs(1);
-const MAX_PAUSE: Duration = Duration::from_secs(2);
+const RETRY: Backoff = Backoff::new(TICK, Duration::from_secs(2));
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -76,7 +76,9 @@ impl Relay {
         let saved =
             Cursor::load(journal.dir(), &settings.topic)?.filter(|cursor| cursor.log == journal.name());
         let cursor = saved.unwrap_or_else(|| Cursor::at_start(journal.name(), &settings.topic));
-        let producer = Producer::new(settings, Arc::clone(&journal), cursor.clone())?;
+        crate::check_settings(settings)?;
+        let batch_bytes = producer::batch_bytes(settings);
+        let producer = Producer::new(settings, Arc::clone(&journal), cursor.clone(), batch_bytes)?;
         journal.set_relayed(cursor.next);
 
         let (stop_by, (running, ended)) = (Arc::default(), mpsc::channel());
@@ -88,7 +90,8 @@ impl Relay {
             confirmed: cursor.clone(),
             cursor,
             failing: false,
-            pause: TICK,
+            backoff: RETRY,
+            batch_bytes,
         };
         thread::Builder::new().name("kafka-relay".into()).spawn(move || {
             worker.run(producer);
@@ -126,12 +129,16 @@ struct Worker {
     /// A `dependency.failed` stands.
     failing: bool,
     /// The wait before the next producer.
-    pause: Duration,
+    backoff: Backoff,
+    /// The most that a producer sends at once. It shrinks to what the topic takes.
+    batch_bytes: usize,
 }
 
 /// Why a producer's work is over.
 enum End {
     Stopped,
+    /// Its batches would be too large for the topic.
+    Resized,
     Failed(String),
 }
 
@@ -150,32 +157,39 @@ impl Worker {
                 Ok(producer) => self.connect(&producer).and_then(|()| self.pump(&producer)),
                 Err(error) => Err(End::Failed(RelayError::to_string(&error))),
             };
-            let End::Failed(why) = end else {
-                // After a loss, the next start sends everything again.
-                let _ = self.read_back_now();
-                return;
-            };
-            self.report_failure(&why);
-            let retry_at = Instant::now() + self.pause;
-            self.pause = MAX_PAUSE.min(2 * self.pause);
+            match end {
+                End::Stopped => {
+                    // After a loss, the next start sends everything again.
+                    let _ = self.read_back_now();
+                    return;
+                }
+                End::Resized => {}
+                End::Failed(why) => self.report_failure(&why),
+            }
+            let retry_at = Instant::now() + self.backoff.next_delay();
             while Instant::now() < retry_at {
                 if self.check_stop().is_err() {
                     return;
                 }
                 thread::sleep(TICK);
             }
-            producer = Producer::new(&self.settings, Arc::clone(&self.journal), self.cursor.clone());
+            producer = Producer::new(
+                &self.settings,
+                Arc::clone(&self.journal),
+                self.cursor.clone(),
+                self.batch_bytes,
+            );
         }
     }
 
     fn connect(&mut self, producer: &Producer) -> Result<(), End> {
         let started = Instant::now();
-        let partitions = loop {
+        let facts = loop {
             self.check_stop()?;
             // In short waits, so that a stop is noticed.
             let metadata = producer.client().fetch_metadata(Some(&self.settings.topic), ASK_FOR);
             let symptom = match metadata.map(|metadata| topic::ensure(&self.settings, &metadata)) {
-                Ok(Ok(Some(partitions))) => break partitions,
+                Ok(Ok(Some(facts))) => break facts,
                 Ok(Ok(None)) => format!("the topic {} is not ready", self.settings.topic),
                 Ok(Err(why)) => return Err(why.into()),
                 Err(_) => format!("no broker answers at {}", self.settings.brokers),
@@ -183,6 +197,14 @@ impl Worker {
             self.judge_silence(producer, started.elapsed(), &symptom)?;
             thread::sleep(TICK);
         };
+        // The limit is on a compressed batch with its header, and `batch.size` on the records before compression.
+        if let Some(room) = facts.max_batch_bytes.map(|bytes| (bytes - bytes / 8).max(1))
+            && room < self.batch_bytes
+        {
+            self.batch_bytes = room;
+            return Err(End::Resized);
+        }
+        let partitions = facts.partitions;
         if self.cursor.partition.is_some_and(|partition| partition < partitions) {
             // A loss only moves the cursor back, and nothing has been sent from it yet.
             let _ = self.read_back_now();
@@ -253,6 +275,11 @@ impl Worker {
         }
         self.check_stop()?;
         match (progress.failure, progress.waited) {
+            // A fatal error carries the broker's code only as text.
+            (Some(why), _) if why.contains("Message size too large") => {
+                self.batch_bytes = self.batch_bytes.div_ceil(4);
+                Err(format!("{why}; smaller batches follow, and if those fail too, raise the topic's max.message.bytes").into())
+            }
             (Some(why), _) => Err(why.into()),
             (None, Some(waited)) => self.judge_silence(producer, waited, "Kafka acknowledges nothing"),
             (None, None) => Ok(()),
@@ -260,11 +287,12 @@ impl Worker {
     }
 
     fn judge_silence(&mut self, producer: &Producer, silence: Duration, symptom: &str) -> Result<(), End> {
-        if silence >= REBUILD_AFTER {
-            return Err(producer.explain(symptom).into());
+        let context = producer.client().context();
+        if silence >= REBUILD_AFTER || (silence >= ASK_FOR && context.sign_in_failure().is_some()) {
+            return Err(context.explain(symptom).into());
         }
         if silence >= REPORT_AFTER && !self.failing {
-            self.report_failure(&producer.explain(symptom));
+            self.report_failure(&context.explain(symptom));
         }
         Ok(())
     }
@@ -324,7 +352,7 @@ impl Worker {
     }
 
     fn report_recovery(&mut self) {
-        self.pause = TICK;
+        self.backoff.reset();
         if std::mem::take(&mut self.failing) && self.stop_by.get().is_none() {
             tracing::info!("Kafka takes events again");
             self.journal.note(DependencyRestored { dependency: DEPENDENCY.into() });

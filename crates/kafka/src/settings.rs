@@ -7,8 +7,11 @@ use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
 use keytrail_files::{Secret, SecretError, Span};
+use keytrail_http::Outbound;
 use rdkafka::ClientConfig;
 use serde::Deserialize;
+
+use crate::oauth::{self, TokenCache};
 
 const MAX_PEM_BYTES: usize = 1 << 20;
 
@@ -28,6 +31,8 @@ pub struct Settings {
     pub max_backlog: Option<u64>,
     #[serde(skip)]
     dir: PathBuf,
+    #[serde(skip)]
+    pub(crate) tokens: TokenCache,
 }
 
 fn default_topic() -> String {
@@ -41,13 +46,28 @@ impl Settings {
         self.properties.values_mut().for_each(|value| value.rebase(dir));
     }
 
+    /// Makes calls to an OAuth token endpoint follow the `[outbound]` section.
+    pub fn set_outbound(&mut self, outbound: &Outbound) {
+        self.tokens.outbound.clone_from(outbound);
+    }
+
+    /// The same cluster and credentials, for another topic.
+    pub(crate) fn for_topic(&self, topic: &str) -> Self {
+        Self { topic: topic.into(), ..self.clone() }
+    }
+
+    pub(crate) fn for_controls(&self) -> Self {
+        self.for_topic(&format!("{}.controls", self.topic))
+    }
+
     /// What every client needs to reach the brokers.
     pub(crate) fn client_config(&self) -> Result<ClientConfig, SecretError> {
         let mut config = ClientConfig::new();
         // librdkafka would take `user:password@` for part of a host name, and send it to DNS.
         let brokers: Vec<_> = self.brokers.split(',').map(keytrail_event::redact).collect();
         config.set("bootstrap.servers", brokers.join(",")).set("client.id", "keytrail");
-        for (name, value) in &self.properties {
+        let for_librdkafka = |(name, _): &(&String, _)| !oauth::PROPERTIES.contains(&name.as_str());
+        for (name, value) in self.properties.iter().filter(for_librdkafka) {
             let value = value.reveal()?;
             if name.ends_with(".location") && *value != "probe" {
                 let path = self.dir.join(&*value);

@@ -75,6 +75,21 @@ impl Kafka {
         kafka
     }
 
+    /// Like [`Self::start_secure`], and refuses `retention.ms=-1` for topics with `capped` in their names.
+    pub fn start_with_topic_policy() -> Self {
+        let mut kafka = Self::format(1, Some(Port::reserve()));
+        let dir = &kafka.nodes[0].dir;
+        let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/kafka/RetentionPolicy.java");
+        let mut javac = Command::new("javac");
+        javac.args(["-proc:none", "-cp"]).arg(jars()).arg("-d").arg(dir).arg(source);
+        assert!(javac.status().expect("this test needs a JDK's javac").success());
+        let settings = dir.join("server.properties");
+        let policy = "\ncreate.topic.policy.class.name=RetentionPolicy";
+        fs::write(&settings, fs::read_to_string(&settings).unwrap() + policy).unwrap();
+        kafka.start_all();
+        kafka
+    }
+
     /// The plain-text bootstrap addresses.
     pub fn brokers(&self) -> &str {
         &self.brokers
@@ -129,7 +144,7 @@ impl Kafka {
     /// Starts every broker that is not running, and waits until the cluster lists them all.
     pub fn start_all(&mut self) {
         for node in self.nodes.iter_mut().filter(|node| node.process.is_none()) {
-            let mut command = java("kafka.Kafka");
+            let mut command = java("kafka.Kafka", &node.dir);
             command.arg(node.dir.join("server.properties"));
             node.process = Some(Service::start(&command, &node.dir.join("output")));
         }
@@ -181,7 +196,7 @@ impl Kafka {
             let settings = node.dir.join("server.properties");
             fs::create_dir(&node.dir).unwrap();
             fs::write(&settings, kafka.settings(id)).unwrap();
-            let mut tool = java("kafka.tools.StorageTool");
+            let mut tool = java("kafka.tools.StorageTool", &node.dir);
             tool.args(["format", "--cluster-id", CLUSTER_ID, "--config"]).arg(settings);
             if kafka.secure.is_some() {
                 tool.args(["--add-scram", &format!("SCRAM-SHA-512=[name={USER},password={PASSWORD}]")]);
@@ -259,13 +274,18 @@ fn security(dir: &Path) -> String {
     )
 }
 
-/// A JVM that is tuned to start quickly and stay small.
-fn java(class: &str) -> Command {
+/// The class path of Kafka's jars.
+fn jars() -> PathBuf {
     let jars = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target/test-tools/kafka");
     assert!(jars.is_dir(), "{HOW_TO_GET_IT}");
+    jars.join("*")
+}
+
+/// A JVM that is tuned to start quickly and stay small. It also finds classes in `plugins`.
+fn java(class: &str, plugins: &Path) -> Command {
     let mut java = Command::new("java");
     java.args(["-Xmx384m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]);
     java.args(["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]);
-    java.arg("-cp").arg(jars.join("*")).arg(class);
+    java.arg("-cp").arg(env::join_paths([&jars(), plugins]).unwrap()).arg(class);
     java
 }

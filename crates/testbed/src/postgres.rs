@@ -31,9 +31,14 @@ impl Postgres {
 
     /// `settings` are the server's, such as `shared_buffers=1GB`.
     pub fn start(settings: &[&str]) -> Self {
+        Self::start_as(vec!["127.0.0.1".into()], settings)
+    }
+
+    /// Its certificate has these subject alternative names. With none, it has only a common name.
+    pub fn start_as(names: Vec<String>, settings: &[&str]) -> Self {
         let (programs, dir, port) = (find_programs().expect(MISSING), Scratch::create(), Port::reserve());
         let is_root = dir.path().metadata().unwrap().uid() == 0;
-        let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        let identity = rcgen::generate_simple_self_signed(names).unwrap();
         let (certificate, key) = (dir.path().join("server.crt"), dir.path().join("server.key"));
         fs::write(&certificate, identity.cert.pem()).unwrap();
         fs::write(&key, identity.signing_key.serialize_pem()).unwrap();

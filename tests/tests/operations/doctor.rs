@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use jiff::fmt::rfc2822::DateTimePrinter;
 use jiff::{SignedDuration, Timestamp};
 use keytrail_standin::{App, IdentityProvider, Page, Site};
-use keytrail_testbed::{Port, Scratch};
+use keytrail_testbed::{Port, Postgres, Scratch};
 use keytrail_tests::*;
 use serde_json::{Value, json};
 
@@ -273,13 +273,14 @@ fn an_auditors_host_needs_no_url_and_no_keyring() {
     }
     fs::create_dir(host.path().join("journal")).unwrap();
     let text = format!("[auditor]\ndatabase = 'postgres://audit:swordfish@{database}/trail'");
-    examine(&text).says("FAIL database", "takes no connection").keeps_secret("swordfish");
-    let _listening = TcpListener::bind(database.to_string()).unwrap();
-    examine(&text)
+    examine(&text).says("FAIL database", "Connection refused").keeps_secret("swordfish");
+    let url = Postgres::shared().fresh_database();
+    examine(&format!("[auditor]\ndatabase = '{url}'"))
         .passes()
         .says("ok configuration", "auditor's host")
         .says("ok database", "takes connections");
     assert!(!host.path().join("auditor").exists());
+    assert_eq!(Postgres::shared().run(&url, "SELECT COUNT(*) FROM pg_stat_user_tables"), "0");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! `keytrail doctor` against real brokers.
 
-use keytrail_testbed::{Kafka, Port, Topic};
+use keytrail_testbed::AclOperation::{Describe, Read, Write};
+use keytrail_testbed::{AclResource, Kafka, Port, Postgres, Topic};
 use keytrail_tests::*;
 
 use crate::support::*;
@@ -70,7 +71,7 @@ fn a_broker_that_is_away_and_a_wrong_property_are_told_apart() {
 }
 
 #[test]
-fn a_wrong_password_is_named_as_the_cause() {
+fn a_wrong_password_and_missing_acls_are_named_as_the_cause() {
     let (node, kafka) = (Node::prepare(Setup::default()), Kafka::start_secure());
     let (brokers, properties) = kafka.secure_access();
     let with_suffix = |suffix: &str| {
@@ -84,4 +85,40 @@ fn a_wrong_password_is_named_as_the_cause() {
     eventually("a sign-in", || Some(with_suffix("")).filter(|it| it.0.code == Some(0)))
         .says("ok kafka", "answers");
     with_suffix("swordfish").says("FAIL kafka", "uthentication").keeps_secret("swordfish");
+
+    let trail = kafka.fresh_topic();
+    let controls = Topic::named(kafka.brokers(), &format!("{}.controls", trail.name()));
+    let line = |(name, value): &(&str, String)| {
+        format!(
+            "'{name}' = '{}'\n",
+            if matches!(*name, "sasl.username" | "sasl.password") { "limited" } else { value }
+        )
+    };
+    let section = format!(
+        "[kafka.properties]\n{}[auditor]\ndatabase = '{}'",
+        properties.iter().map(line).collect::<String>(),
+        Postgres::shared().fresh_database()
+    );
+    kafka.set_password("limited", "limited");
+    for topic in [&trail, &controls] {
+        kafka.allow("limited", AclResource::Topic(topic.name()), &[Describe]);
+    }
+    trail.create(1, &[]);
+    controls.create(1, &[]);
+    examine(&node, &brokers, &trail, &section)
+        .says("FAIL acl", &format!("Read on the topic {},", trail.name()))
+        .says("FAIL acl", &format!("Read on the topic {}", controls.name()))
+        .says("FAIL acl", &format!("Write on the topic {}", controls.name()))
+        .says("FAIL acl", "Read on the group keytrail-auditor-");
+
+    for topic in [&trail, &controls] {
+        kafka.allow("limited", AclResource::Topic(topic.name()), &[Read, Write]);
+    }
+    kafka.allow("limited", AclResource::GroupPrefix("keytrail-auditor-"), &[Read]);
+    eventually("the ACLs", || {
+        Some(examine(&node, &brokers, &trail, &section)).filter(|it| it.0.code == Some(0))
+    })
+    .says("ok acl", "Read on the group")
+    .says("ok acl", "Write on the topic");
+    assert!(trail.records().is_empty() && controls.records().is_empty());
 }

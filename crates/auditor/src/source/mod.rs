@@ -61,6 +61,14 @@ impl Source {
         })
     }
 
+    /// Why it cannot be read now, though reads succeed while it tries again.
+    pub(crate) fn fault(&self) -> Option<&str> {
+        match self {
+            Self::Journal(_) => None,
+            Self::Kafka(topic) => topic.fault(),
+        }
+    }
+
     /// Waits up to `wait` if there is nothing. The batch before must have been stored.
     pub(crate) fn read(&mut self, store: &Store, wait: Duration) -> Result<Batch> {
         match self {

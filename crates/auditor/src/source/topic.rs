@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
+use keytrail_files::Backoff;
 use keytrail_kafka::{Consumer, Mark, Partition, Probe, ProbeError, Settings, Standing};
 
 use super::{Batch, Progress};
@@ -18,7 +19,7 @@ use crate::ingest::{Loss, LossKind, Record};
 use crate::store::{Row, Store, values};
 
 const PROBE_EVERY: Duration = Duration::from_secs(5);
-const RETRY_AFTER: Duration = Duration::from_secs(1);
+const RETRY: Backoff = Backoff::new(Duration::from_secs(1), PROBE_EVERY);
 
 pub(crate) struct TopicSource {
     settings: Settings,
@@ -28,6 +29,7 @@ pub(crate) struct TopicSource {
     /// Made anew after a failure, so that it reads its secrets again.
     probe: Option<Probe>,
     retry_at: Instant,
+    backoff: Backoff,
     /// As of the last batch.
     partitions: BTreeMap<i32, Partition>,
     /// When each partition was last found sound, and how often it had jumped by then.
@@ -53,14 +55,19 @@ impl TopicSource {
     pub(super) fn open(settings: &Settings, group: Option<&str>) -> Result<Self> {
         Ok(Self {
             consumer: Consumer::new(settings, group)?,
-            probe: Some(Probe::new(settings)?),
+            probe: None,
             settings: settings.clone(),
             group: group.map(Into::into),
             name: format!("kafka:{}", settings.topic),
             retry_at: Instant::now(),
+            backoff: RETRY,
             partitions: BTreeMap::new(),
             probed: HashMap::new(),
         })
+    }
+
+    pub(super) fn fault(&self) -> Option<&str> {
+        self.consumer.fault()
     }
 
     pub(super) fn read(&mut self, store: &Store, wait: Duration) -> Result<Batch> {
@@ -72,6 +79,10 @@ impl TopicSource {
             self.consumer.publish(&self.partitions);
         }
         self.partitions = polled.partitions;
+        if self.partitions.is_empty() {
+            // Nothing would ask it, and so nothing would drain its events.
+            self.probe = None;
+        }
         // A partition that came back from another member has begun again at the stored position.
         self.probed.retain(|part, (_, jumps)| self.partitions.get(part).is_some_and(|it| it.jumps == *jumps));
 
@@ -159,8 +170,9 @@ impl TopicSource {
             question(&probe).inspect_err(|error| tracing::debug!(%error, "a position cannot be checked now"));
         if answer.is_ok() {
             self.probe = Some(probe);
+            self.backoff.reset();
         } else {
-            self.retry_at = Instant::now() + RETRY_AFTER;
+            self.retry_at = Instant::now() + self.backoff.next_delay();
         }
         answer.ok()
     }

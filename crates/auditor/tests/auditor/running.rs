@@ -169,6 +169,30 @@ fn a_broker_that_is_down_leaves_a_report_that_says_so() {
 }
 
 #[test]
+fn a_failed_sign_in_to_kafka_is_a_fault_until_the_password_file_is_corrected() {
+    let kafka = Kafka::start_secure();
+    let topic = kafka.fresh_topic();
+    topic.create(1, &[]);
+    topic.append_all("log", short_log().lines.iter().map(String::as_bytes));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "outdated").unwrap();
+    let (brokers, properties) = kafka.secure_access();
+    let properties: std::collections::BTreeMap<_, _> = properties.into_iter().collect();
+    let mut section =
+        serde_json::json!({"brokers": brokers, "topic": topic.name(), "properties": properties});
+    section["properties"]["sasl.password"] = serde_json::json!({"file": file.path()});
+    let origin = Origin::Kafka(serde_json::from_value(section).unwrap());
+    let rig = Rig::with(Kind::Postgres, NEVER_SILENT, Some(origin));
+
+    let running = rig.auditor.start().unwrap();
+    assert!(eventually("a fault", || running.health().faults.remove("kafka")).contains("sign in"));
+    std::fs::write(&file, kafka.rotate_password()).unwrap();
+    eventually("the topic's end", || running.health().read_up_to);
+    assert!(running.health().faults.is_empty());
+    assert!(!rig.decisions(&Default::default()).is_empty());
+}
+
+#[test]
 fn a_consumer_that_stalls_past_its_poll_interval_rejoins_and_loses_nothing() {
     let (topic, lines) = (Kafka::shared().fresh_topic(), short_log().lines);
     topic.create(1, &[]);

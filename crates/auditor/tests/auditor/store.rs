@@ -78,6 +78,59 @@ fn postgres_over_tls_needs_a_certificate_that_we_trust() {
     assert_eq!(server.run(&url, sql), "t");
 }
 
+#[test]
+fn verify_ca_checks_the_authority_and_not_the_name() {
+    let server = Postgres::start_as(Vec::new(), &["fsync=off"]);
+    let url = server.fresh_database();
+    let section = |mode, signer: &Postgres| {
+        format!("database = '{url}?sslmode={mode}'\ndatabase_ca = {:?}", signer.certificate())
+    };
+    let rig = Rig::with(Kind::Sqlite, &section("verify-ca", &server), None);
+    assert!(refusal(&rig, &section("verify-ca", Postgres::shared())).contains("invalid peer certificate"));
+    for mode in ["verify-full", "require"] {
+        assert!(refusal(&rig, &section(mode, &server)).contains("subjectAltName"));
+    }
+}
+
+#[test]
+fn what_postgres_cannot_do_for_us_is_refused_at_the_start_with_its_cause() {
+    let url = Postgres::shared().fresh_database();
+    let rig = Rig::on(Some(format!("{url}?target_session_attrs=primary&connect_timeout=9")), "", None);
+    let latin = "CREATE DATABASE latin ENCODING 'LATIN1' TEMPLATE template0";
+    Postgres::shared().run(&url, latin);
+    let cases = [
+        (format!("{}/latin", url.rsplit_once('/').unwrap().0), "encoding LATIN1"),
+        (format!("{url}?target_session_attrs=standby"), "use primary"),
+        (format!("{url}?sslrootcert=swordfish"), "database_ca"),
+        (format!("{url}?sslmode=disable&sslpassword=swordfish"), "option sslpassword"),
+    ];
+    for (url, words) in cases {
+        let why = refusal(&rig, &format!("database = '{url}'"));
+        assert!(why.contains(words) && !why.contains("swordfish"), "{why}");
+    }
+}
+
+#[test]
+fn rotated_postgres_credentials_are_used_without_a_restart_but_another_store_is_not() {
+    let server = Postgres::shared();
+    let url = server.fresh_database();
+    server.run(&url, "CREATE ROLE earlier LOGIN SUPERUSER; CREATE ROLE later LOGIN SUPERUSER");
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, url.replace("keytrail@", "earlier@")).unwrap();
+    let section = format!("database = {{ file = {:?} }}", file.path());
+    let rig = Rig::with(Kind::Sqlite, &section, None);
+    let failure = || rig.auditor.read("tester", "test", "").err().map(|error| error.to_string());
+
+    server.run(&url, "ALTER ROLE earlier NOLOGIN");
+    assert!(failure().unwrap().contains("not permitted to log in"));
+    std::fs::write(&file, url.replace("keytrail@", "later@")).unwrap();
+    assert_eq!(failure(), None);
+    std::fs::write(&file, "").unwrap();
+    assert_eq!(failure(), None);
+    std::fs::write(&file, Rig::new(Kind::Postgres).url.unwrap()).unwrap();
+    assert!(failure().unwrap().contains("another store"));
+}
+
 /// The URL of a new database behind a relay, which swallows everything while `is_frozen`.
 fn behind_a_relay(is_frozen: &Arc<AtomicBool>) -> String {
     let (url, relay) = (Postgres::shared().fresh_database(), TcpListener::bind("127.0.0.1:0").unwrap());

@@ -168,6 +168,7 @@ impl Config {
         self.auditor.outbound.clone_from(&self.outbound);
         if let Some(kafka) = &mut self.kafka {
             kafka.rebase(dir);
+            kafka.set_outbound(&self.outbound);
         }
     }
 }

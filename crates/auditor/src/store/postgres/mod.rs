@@ -2,6 +2,7 @@
 
 mod server;
 mod tls;
+mod url;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -39,7 +40,21 @@ impl Postgres {
     pub(super) fn connect(server: &Server) -> Result<Self> {
         let (client, driver) = server.connect()?;
         let connected = Self { client, prepared: RefCell::default(), driver };
-        connected.script(SESSION).map(|()| connected)
+        connected.script(SESSION)?;
+        connected.check_encoding().map(|()| connected)
+    }
+
+    /// In another encoding, the first address with a letter that it lacks would stop ingest for good.
+    fn check_encoding(&self) -> Result<()> {
+        let row = self.driver.wait(self.client.query_one("SHOW server_encoding", &[]))?;
+        match row.try_get(0)? {
+            // The second stores any bytes as they come.
+            "UTF8" | "SQL_ASCII" => Ok(()),
+            other => Err(Error::Settings(format!(
+                "auditor.database has the encoding {other}, which cannot hold every name; use a database made \
+                 with `createdb --encoding=UTF8 --template=template0`, and move any data there with pg_dump"
+            ))),
+        }
     }
 
     fn prepare(&self, sql: &str) -> Result<Statement> {

@@ -12,12 +12,15 @@ use tokio_postgres::{Client, Config, NoTls};
 
 use super::explain;
 use super::tls::Tls;
+use super::url::{self, Parsed};
 use crate::error::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_STATEMENT: Duration = Duration::from_secs(3600);
 const GOODBYE: Duration = Duration::from_secs(1);
 const SILENT: &str = "PostgreSQL does not answer; check that server, and auditor.database";
+const CHECK_CERTIFICATE: &str = "the server needs an X.509 v3 certificate that is not an authority's, signed by \
+    one in `database_ca`, with its host as a subjectAltName unless sslmode=verify-ca";
 
 type Answer<T> = Result<T, tokio_postgres::Error>;
 
@@ -38,21 +41,10 @@ pub(super) struct Driver {
 
 impl Server {
     pub(crate) fn new(url: &str, ca: Option<&Path>) -> Result<Self> {
-        // Here `require` checks all that those two do.
-        let url = url
-            .replace("sslmode=verify-full", "sslmode=require")
-            .replace("sslmode=verify-ca", "sslmode=require");
-        // The parser's message could quote the password.
-        let mut config: Config = url.parse().map_err(|_| {
-            Error::Settings(
-                "auditor.database is not a URL like postgres://user:password@host/database?sslmode=require, or has an \
-                 option that is not supported: sslcert, sslkey, or sslrootcert, for which there is `database_ca`"
-                    .into(),
-            )
-        })?;
+        let Parsed { mut config, is_verify_ca } = url::parse(url)?;
         if config.get_channel_binding() == ChannelBinding::Require {
             let why = "auditor.database: channel_binding=require is not supported; remove it. Under TLS the \
-                server's certificate and name are always checked";
+                server's certificate is always checked";
             return Err(Error::Settings(why.into()));
         }
         let patience =
@@ -69,15 +61,22 @@ impl Server {
             _ => false,
         };
         config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
-        Ok(Self { config, patience, tls: (!is_plain).then(|| Tls::new(ca)).transpose()? })
+        Ok(Self { config, patience, tls: (!is_plain).then(|| Tls::new(ca, is_verify_ca)).transpose()? })
     }
 
     pub(super) fn connect(&self) -> Result<(Client, Driver)> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| Error::Store(error.to_string()))?;
         let opened = runtime.block_on(self.open()).ok_or_else(|| Error::Store(SILENT.into()))?;
-        let (client, connection) =
-            opened.map_err(|error| Error::Store(format!("{}; check auditor.database", explain(&error))))?;
+        let (client, connection) = opened.map_err(|error| {
+            let why = explain(&error);
+            let next_step = if why.contains("invalid peer certificate") {
+                CHECK_CERTIFICATE
+            } else {
+                "check auditor.database"
+            };
+            Error::Store(format!("{why}; {next_step}"))
+        })?;
         Ok((client, Driver { server: self.clone(), connection, runtime }))
     }
 

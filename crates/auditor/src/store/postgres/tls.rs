@@ -1,4 +1,4 @@
-//! TLS for PostgreSQL. The server's certificate and name are always checked.
+//! TLS for PostgreSQL. The server's certificate is always checked, and so is its name unless the URL says not to.
 
 use std::io;
 use std::path::Path;
@@ -6,8 +6,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use rustls::{ClientConfig, RootCertStore};
-use rustls_pki_types::ServerName;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::verify_server_cert_signed_by_trust_anchor;
+use rustls::crypto::{WebPkiSupportedAlgorithms, aws_lc_rs, verify_tls12_signature, verify_tls13_signature};
+use rustls::server::ParsedCertificate;
+use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_postgres::Socket;
 use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
@@ -20,7 +24,7 @@ pub(super) struct Tls(TlsConnector);
 
 impl Tls {
     /// Trusts the certificates in `ca`, or else the system's.
-    pub(super) fn new(ca: Option<&Path>) -> Result<Self> {
+    pub(super) fn new(ca: Option<&Path>, is_verify_ca: bool) -> Result<Self> {
         let mistake = |why: String| Error::Settings(format!("auditor.database_ca: {why}"));
         let certificates = match ca {
             Some(path) => {
@@ -32,11 +36,68 @@ impl Tls {
         if roots.add_parsable_certificates(certificates).0 == 0 {
             return Err(mistake("name a file with the certificate that signed PostgreSQL's".into()));
         }
-        let config =
-            ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-                .with_safe_default_protocol_versions()
-                .map_err(|error| mistake(error.to_string()))?;
-        Ok(Self(Arc::new(config.with_root_certificates(roots).with_no_client_auth()).into()))
+        let provider = aws_lc_rs::default_provider();
+        let algorithms = provider.signature_verification_algorithms;
+        let builder = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .map_err(|error| mistake(error.to_string()))?;
+        // Anybody can get a certificate from one of the system's authorities, so with those the name always counts.
+        let builder = if is_verify_ca && ca.is_some() {
+            builder.dangerous().with_custom_certificate_verifier(Arc::new(VerifyCa { roots, algorithms }))
+        } else {
+            builder.with_root_certificates(roots)
+        };
+        Ok(Self(Arc::new(builder.with_no_client_auth()).into()))
+    }
+}
+
+/// libpq's `verify-ca`: every check but that of the server's name.
+#[derive(Debug)]
+struct VerifyCa {
+    roots: RootCertStore,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ServerCertVerifier for VerifyCa {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let leaf = ParsedCertificate::try_from(leaf)?;
+        verify_server_cert_signed_by_trust_anchor(
+            &leaf,
+            &self.roots,
+            intermediates,
+            now,
+            self.algorithms.all,
+        )?;
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls12_signature(message, leaf, signature, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls13_signature(message, leaf, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
     }
 }
 

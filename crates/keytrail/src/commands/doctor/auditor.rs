@@ -1,11 +1,9 @@
-//! What the auditor needs. The store is not opened, as that would create or migrate it.
+//! What the auditor needs. The store is neither created nor migrated.
 
-use std::net::{TcpListener, TcpStream};
-use std::time::Duration;
+use std::net::TcpListener;
 
 use jiff::{SignedDuration, Timestamp};
 use keytrail_auditor::Settings;
-use url::Url;
 
 use super::network::Network;
 use super::report::Report;
@@ -13,12 +11,16 @@ use super::{certificate, keys, storage};
 use crate::config::Config;
 use crate::public_keys;
 
-const CONNECT_FOR: Duration = Duration::from_secs(5);
-const POSTGRES_PORT: u16 = 5432;
 const RENEW_TOKEN_WITHIN: SignedDuration = SignedDuration::from_hours(14 * 24);
 
-/// On a node, only what the file sets for an auditor is checked.
-pub(super) fn check(report: &mut Report, config: &Config, network: &Network, min_free_mib: u64) {
+/// On a node, only what the file sets for an auditor is checked. Gives the auditor's Kafka consumer group, if it
+/// has one and that is known.
+pub(super) fn check(
+    report: &mut Report,
+    config: &Config,
+    network: &Network,
+    min_free_mib: u64,
+) -> Option<String> {
     let settings = &config.auditor;
     if !config.describes_a_node() {
         keys::check_public_keys(report, config, None);
@@ -38,8 +40,9 @@ pub(super) fn check(report: &mut Report, config: &Config, network: &Network, min
     if let Err(error) = settings.check() {
         report.fail("auditor", error, "The auditor does not start with it");
     }
-    check_database(report, settings, network);
+    let group = check_database(report, settings, network);
     check_containment(report, config);
+    group.or_else(|| settings.group.clone())
 }
 
 fn check_port(report: &mut Report, settings: &Settings, network: &Network) {
@@ -71,31 +74,27 @@ fn check_containment(report: &mut Report, config: &Config) {
     }
 }
 
-fn check_database(report: &mut Report, settings: &Settings, network: &Network) {
+fn check_database(report: &mut Report, settings: &Settings, network: &Network) -> Option<String> {
     const CHECK: &str = "database";
-    let text = match settings.database.as_ref().map(|database| database.reveal()) {
-        None => return,
-        Some(Ok(text)) => text,
-        Some(Err(error)) => {
-            return report.fail(CHECK, error, "Run as the auditor's user, with its environment");
+    let text = match settings.database.as_ref()?.reveal() {
+        Ok(text) => text,
+        Err(error) => {
+            report.fail(CHECK, error, "Run as the auditor's user, with its environment");
+            return None;
         }
     };
-    if !text.trim().starts_with("postgres")
-        || !text.contains("://")
-        || network.needed_for(report, CHECK).is_none()
-    {
-        return;
+    if !text.trim().starts_with("postgres") || !text.contains("://") {
+        return None;
     }
-    // The URL holds a password, so only its host and port are ever shown.
-    let url = Url::parse(text.trim()).ok();
-    let Some(url) = url.filter(|url| url.host_str().is_some_and(|host| !host.contains(['%', ',']))) else {
-        return report.skip(CHECK, "its URL does not name a single TCP host");
-    };
-    let place = format!("{}:{}", url.host_str().unwrap_or_default(), url.port().unwrap_or(POSTGRES_PORT));
-    let addresses = url.socket_addrs(|| Some(POSTGRES_PORT)).unwrap_or_default();
-    if addresses.iter().any(|address| TcpStream::connect_timeout(address, CONNECT_FOR).is_ok()) {
-        report.ok(CHECK, format!("{place} takes connections; signing in was not tried"));
-    } else {
-        report.fail(CHECK, format!("{place} takes no connection"), "Start PostgreSQL, or correct `database`");
+    network.needed_for(report, CHECK)?;
+    match settings.check_database() {
+        Ok(group) => {
+            report.ok(CHECK, "PostgreSQL takes connections, and lets this user sign in");
+            group
+        }
+        Err(error) => {
+            report.fail(CHECK, error, "Start PostgreSQL, or correct `database`");
+            None
+        }
     }
 }

@@ -1,7 +1,7 @@
-//! Whether Kafka can be reached, and would keep what it is given.
+//! Whether Kafka can be reached, allows what is needed, and would keep what it is given.
 
 use keytrail_event::MAX_EVENT_BYTES;
-use keytrail_kafka::{TopicFacts, TopicState};
+use keytrail_kafka::{Cluster, Permission, ProbeError, Settings, TopicFacts, TopicState};
 
 use super::report::Report;
 use crate::config::Config;
@@ -10,7 +10,8 @@ const SAFE_REPLICAS: usize = 3;
 /// For a record's key and headers, and the batch around it.
 const RECORD_OVERHEAD_BYTES: usize = 1024;
 
-pub(super) fn check(report: &mut Report, config: &Config, offline: bool) {
+/// `group` is the auditor's consumer group.
+pub(super) fn check(report: &mut Report, config: &Config, group: Option<&str>, offline: bool) {
     let Some(settings) = &config.kafka else { return };
     if let Err(error) = keytrail_kafka::check_settings(settings) {
         return report.fail("kafka", error, "See [kafka.properties] in the file");
@@ -33,6 +34,59 @@ pub(super) fn check(report: &mut Report, config: &Config, offline: bool) {
     // Nodes publish again whatever this one loses, so its retention is of no concern.
     if config.describes_a_node() {
         check_topic(report, &format!("{}.controls", settings.topic), &cluster.controls);
+        check_node_acls(report, settings, &cluster);
+    }
+    let topic = &settings.topic;
+    if matches!(cluster.trail, TopicState::Present(_)) {
+        let harm = if config.describes_a_node() {
+            "a node can miss that the topic has lost its events"
+        } else {
+            "the auditor reads nothing"
+        };
+        check_acl(report, settings, Permission::Read(topic), &format!("Read on the topic {topic}"), harm);
+    }
+    if let Some(group) = group {
+        let acl = format!("Read on the group {group}");
+        check_acl(report, settings, Permission::Group(group), &acl, "the auditor reads nothing");
+    }
+}
+
+fn check_node_acls(report: &mut Report, settings: &Settings, cluster: &Cluster) {
+    let trail = &settings.topic;
+    let controls = format!("{trail}.controls");
+    for (name, state) in [(trail, &cluster.trail), (&controls, &cluster.controls)] {
+        if matches!(state, TopicState::Missing)
+            && let Err(why) = keytrail_kafka::check_permission(settings, Permission::Create(name))
+        {
+            let fix =
+                "Create it with cleanup.policy=delete and the longest retention that the cluster allows";
+            report.fail("topic", format!("a node cannot create {name}: {why}"), fix);
+        }
+    }
+    if matches!(cluster.controls, TopicState::Present(_)) {
+        let acl = format!("Read on the topic {controls}");
+        check_acl(
+            report,
+            settings,
+            Permission::Read(&controls),
+            &acl,
+            "this node misses other nodes' blocks",
+        );
+        let acl = format!("Write on the topic {controls}");
+        check_acl(report, settings, Permission::WriteControls, &acl, "other nodes miss this node's blocks");
+    }
+    report.skip("acl", format!("Write on the topic {trail} is not tried, as that would take a record"));
+}
+
+/// `harm` is what happens without the ACL.
+fn check_acl(report: &mut Report, settings: &Settings, permission: Permission<'_>, acl: &str, harm: &str) {
+    const CHECK: &str = "acl";
+    match keytrail_kafka::check_permission(settings, permission) {
+        Ok(()) => report.ok(CHECK, format!("this user has {acl}")),
+        Err(ProbeError::Denied) => {
+            report.fail(CHECK, format!("this user lacks {acl}, so {harm}"), "Add that ACL")
+        }
+        Err(why) => report.warn(CHECK, format!("{acl} could not be checked: {why}"), "Run the doctor again"),
     }
 }
 
@@ -59,7 +113,11 @@ fn check_topic<'a>(report: &mut Report, name: &str, state: &'a TopicState) -> Op
     match facts.settings.get("cleanup.policy") {
         None => {
             let found = format!("the settings of {name} cannot be read, so compaction would go unnoticed");
-            report.warn("topic", found, "Allow this user DescribeConfigs on it");
+            report.warn(
+                "topic",
+                found,
+                "Allow this user DescribeConfigs on it; under OAUTHBEARER, check cleanup.policy yourself",
+            );
             return None;
         }
         Some(policy) if policy.contains("compact") => {

@@ -77,9 +77,9 @@ fn examine(report: &mut Report, args: &Args, config: &Config, path: &Path) -> an
             report.fail("gmail", "--gmail needs a node's configuration", "Name one with --config");
         }
     }
-    auditor::check(report, config, &network, args.min_free);
+    let group = auditor::check(report, config, &network, args.min_free);
     keys::check_permissions(report, config, path);
-    kafka::check(report, config, args.offline);
+    kafka::check(report, config, group.as_deref(), args.offline);
     Ok(())
 }
 
