@@ -11,12 +11,12 @@ use std::{io, thread};
 
 use keytrail_files::Backoff;
 
+use crate::announcer::Announcer;
 use crate::follower::{Follower, Progress};
-use crate::{Publication, PublishError, Publisher, Settings};
+use crate::{Publisher, Settings};
 
 const RETRY: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(4));
 const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
-const MAX_PUBLISHED_AT_ONCE: usize = 1000;
 
 /// A node's end of the exchange.
 pub trait Replica: Send + 'static {
@@ -82,10 +82,9 @@ impl<R: Replica> Exchange<R> {
 
     fn follow_from_start(&mut self) -> Result<(), Box<dyn Error>> {
         let mut follower = Follower::new(&self.settings)?;
-        let mut publisher = Publisher::new(&self.trail, &self.settings.topic)?;
+        let mut announcer = Announcer::new(Publisher::new(&self.trail, &self.settings.topic)?);
         let keys_version = self.replica.keys_version();
         let mut carried = HashSet::new();
-        let mut published_version = None;
         // Until the topic has been read, nobody knows what it lacks.
         let mut may_publish = false;
 
@@ -103,48 +102,15 @@ impl<R: Replica> Exchange<R> {
                     self.backoff.reset();
                     may_publish = true;
                 }
-                Ok(Progress::Missing) => publisher.ensure_topic()?,
+                Ok(Progress::Missing) => announcer.ensure_topic()?,
                 Ok(Progress::Lost) => break,
                 Err(error) => {
                     self.complain(&error);
                     may_publish = false;
                 }
             }
-
-            let version = self.replica.version();
-            if may_publish && published_version != Some(version) {
-                // A node that cannot write must still hear of other nodes' controls.
-                match self.publish_missing(&mut publisher, &mut carried) {
-                    Ok(()) => published_version = Some(version),
-                    Err(error) => {
-                        self.complain(&error);
-                        may_publish = false;
-                    }
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn publish_missing(
-        &self,
-        publisher: &mut Publisher,
-        carried: &mut HashSet<String>,
-    ) -> Result<(), PublishError> {
-        let publication = |(key, value)| Publication { key, value, headers: Vec::new() };
-        let missing: Vec<_> = self.replica.missing_from(carried).into_iter().map(publication).collect();
-        let mut rest = &missing[..];
-        let mut at_once = MAX_PUBLISHED_AT_ONCE;
-        while !rest.is_empty() {
-            let (some, others) = rest.split_at(at_once.min(rest.len()));
-            match publisher.publish(some) {
-                // The topic's `max.message.bytes` limits a batch, and not only a record.
-                Err(PublishError::TooLarge) if some.len() > 1 => at_once = some.len().div_ceil(4),
-                Err(error) => return Err(error),
-                Ok(()) => {
-                    carried.extend(some.iter().map(|it| it.key.clone()));
-                    rest = others;
-                }
+            if may_publish && let Err(error) = announcer.step(&self.replica, &mut carried) {
+                self.complain(&*error);
             }
         }
         Ok(())

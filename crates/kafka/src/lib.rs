@@ -1,6 +1,7 @@
 //! Journal to topic, and topic to events.
 
 mod acl;
+mod announcer;
 mod client;
 mod consumer;
 mod controls;

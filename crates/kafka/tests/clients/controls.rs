@@ -60,6 +60,24 @@ fn a_node_catches_up_each_second_and_only_with_every_partition() {
 }
 
 #[test]
+fn a_node_whose_own_control_is_not_acknowledged_stays_caught_up() {
+    let kafka = KAFKA.read();
+    let trail = kafka.fresh_topic();
+    let topic = controls_of(&kafka, &trail);
+    topic.create(1, &[]);
+    // Its producer holds each record back for longer than the test takes.
+    let (controls, _exchange) = Controls::start(&settings(&kafka, &trail, json!({"linger.ms": 200_000})));
+    controls.give("held back");
+    controls.await_caught_up(Instant::now());
+    let since = Instant::now();
+    fill(&topic, "other", 1);
+    controls.await_control("other0");
+    controls.await_caught_up(Instant::now());
+    assert!(since.elapsed() < Duration::from_secs(18), "it waited for its own record");
+    assert_eq!(topic.records().len(), 1);
+}
+
+#[test]
 fn many_controls_pass_through_a_topic_that_takes_small_batches() {
     let kafka = KAFKA.read();
     let trail = kafka.fresh_topic();
