@@ -6,17 +6,34 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::{SignedDuration, Timestamp};
-use keytrail_event::{Cause, Control, ControlAction, Decision, Operation};
+use keytrail_event::{Cause, Control, ControlAction, Decision, Operation, names};
 
+use crate::operator::{KEY_ID_PREFIX, Operator, OperatorKeys};
 use crate::refusal::{Refusal, require};
 
 /// An order that has ended is remembered until it is this old, so that a cap on orders can count it.
 const RECENT: SignedDuration = SignedDuration::from_hours(1);
 
-const MAX_CONTROLS: usize = 100_000;
+/// How long a node that has stopped cleanly must still confirm controls, unless it is forgotten.
+pub const STOPPED_NODE_KNOWN_FOR: SignedDuration = SignedDuration::from_hours(24);
+
+/// Each operator has quotas of their own, so that a stolen token cannot use up the room for others' blocks.
+const MAX_IMPOSED_PER_OPERATOR: usize = 50_000;
+const MAX_IDLE_LIFTS_PER_OPERATOR: usize = 10_000;
+const MAX_LIFTS_PER_OPERATOR: usize = 200_000;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Controls(BTreeMap<ControlAction, BTreeMap<String, Standing>>);
+pub struct Controls {
+    standings: BTreeMap<ControlAction, BTreeMap<String, Standing>>,
+    /// `None` until it is told.
+    operator_keys: Option<AcceptedKeys>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct AcceptedKeys {
+    ids: BTreeSet<String>,
+    last_disabled: Option<Timestamp>,
+}
 
 /// The orders of one kind about one target.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -42,7 +59,7 @@ impl Controls {
             return;
         }
         let (kind, lifts) = kind_of(&control.action);
-        let standing = self.0.entry(kind).or_default().entry(control.target.clone()).or_default();
+        let standing = self.standings.entry(kind).or_default().entry(control.target.clone()).or_default();
         if lifts {
             standing.lift = Some(control);
         } else {
@@ -52,16 +69,73 @@ impl Controls {
         standing.imposed = imposed.into_iter().filter(|(_, it)| standing.remembers(it, now)).collect();
     }
 
-    /// Whether a new order may be taken. What is needed to get out of trouble always is.
+    /// Whether a new order by anybody may be taken. See [`Self::admits`].
     pub fn has_room_for(&self, action: &ControlAction, target: &str, now: Timestamp) -> bool {
+        self.is_within_quota(action, target, now, |_| true)
+    }
+
+    /// Whether a new order by `operator` may be taken. What is needed to get out of trouble always is, and no
+    /// number of other people's orders, or of lifts that lifted nothing, stands in the way of a block.
+    pub fn admits(&self, operator: &str, action: &ControlAction, target: &str, now: Timestamp) -> bool {
+        self.is_within_quota(action, target, now, |control| control.operator == operator)
+    }
+
+    fn is_within_quota(
+        &self,
+        action: &ControlAction,
+        target: &str,
+        now: Timestamp,
+        counts: impl Fn(&Control) -> bool,
+    ) -> bool {
         let (kind, lifts) = kind_of(action);
         let is_in_force = self.against(&kind, target, now).next().is_some();
-        let is_urgent = if lifts {
-            is_in_force
-        } else {
-            !is_in_force && matches!(kind, ControlAction::Lockdown | ControlAction::RevokeToken)
-        };
-        is_urgent || self.all(now).count() < MAX_CONTROLS
+        let lifts_held =
+            || self.standings().filter_map(|it| it.lift.as_ref()).filter(|it| counts(it)).count();
+        match kind {
+            _ if lifts => is_in_force || lifts_held() < MAX_IDLE_LIFTS_PER_OPERATOR,
+            ControlAction::Lockdown | ControlAction::RevokeToken | ControlAction::RevokeOperator
+                if !is_in_force =>
+            {
+                true
+            }
+            _ => {
+                let imposed = self.standings().flat_map(|it| it.imposed.values());
+                let imposed = imposed
+                    .filter(|it| counts(it) && (it.until.is_none_or(|end| now < end) || is_recent(it, now)));
+                imposed.count() < MAX_IMPOSED_PER_OPERATOR && lifts_held() < MAX_LIFTS_PER_OPERATOR
+            }
+        }
+    }
+
+    /// Approvals end with the key that signed their token. One from the first release does not name its key, and
+    /// so ends when any is disabled.
+    pub fn set_operator_keys(&mut self, accepted: &OperatorKeys, last_disabled: Option<Timestamp>) {
+        self.operator_keys = Some(AcceptedKeys { ids: accepted.ids().collect(), last_disabled });
+    }
+
+    /// Whether an order of this kind, or the kind that it lifts, is in force about exactly `target`.
+    pub fn is_in_force(&self, action: &ControlAction, target: &str, now: Timestamp) -> bool {
+        self.against(&kind_of(action).0, target, now).next().is_some()
+    }
+
+    /// Whether the control with this id is among [`Self::all`].
+    pub fn holds(&self, control: &Control) -> bool {
+        let standing = self.standing(&kind_of(&control.action).0, &control.target);
+        standing.is_some_and(|it| {
+            it.imposed.contains_key(&control.id) || it.lift.as_ref().is_some_and(|it| it.id == control.id)
+        })
+    }
+
+    /// When an operator last ordered the node of `log` to be forgotten.
+    pub fn forgotten_at(&self, log: &str) -> Option<Timestamp> {
+        self.last_issued(&ControlAction::ForgetNode, log)
+    }
+
+    /// Whether the token has been revoked, by one of its ids or by its holder's name.
+    pub fn has_revoked(&self, operator: &Operator) -> bool {
+        let by_name = self.last_issued(&ControlAction::RevokeOperator, &operator.name.to_ascii_lowercase());
+        operator.ids.iter().any(|id| self.is_revoked(id))
+            || by_name.is_some_and(|revoked| operator.minted.is_none_or(|minted| minted <= revoked))
     }
 
     /// The time to give a new order: after all that this node knows about the target, whatever the clocks say.
@@ -83,7 +157,8 @@ impl Controls {
     }
 
     pub fn in_force(&self, now: Timestamp) -> impl Iterator<Item = &Control> {
-        self.standings().flat_map(move |standing| standing.in_force(now)).filter(|it| !self.is_void(it))
+        let held = self.standings().flat_map(move |standing| standing.in_force(now));
+        held.filter(|it| it.action != ControlAction::ForgetNode && !self.is_void(it))
     }
 
     /// How many orders in force `control` would end. `None` if it is not a lift.
@@ -95,7 +170,7 @@ impl Controls {
     /// How many users, other than `except`, `operator` has blocked within the hour.
     pub fn blocked_lately(&self, operator: &str, except: &str, now: Timestamp) -> usize {
         let counts = |control: &Control| control.operator == operator && is_recent(control, now);
-        let users = self.0.get(&ControlAction::BlockUser).into_iter().flatten();
+        let users = self.standings.get(&ControlAction::BlockUser).into_iter().flatten();
         users.filter(|(user, standing)| *user != except && standing.imposed.values().any(counts)).count()
     }
 
@@ -105,6 +180,19 @@ impl Controls {
 
     /// With `two_person`, an administrator's export needs the approval of two other people.
     pub fn judge(&self, decision: &Decision, two_person: bool, now: Timestamp) -> Result<(), Refusal> {
+        self.authorize(decision, two_person, now).map(drop)
+    }
+
+    /// The same, and gives the ids of the approvals that an export rests on.
+    pub fn authorize(
+        &self,
+        decision: &Decision,
+        two_person: bool,
+        now: Timestamp,
+    ) -> Result<Vec<String>, Refusal> {
+        // A block by a bare id is stored as a Drive file's, and must also hold if that id is the whole name.
+        let bare_name = decision.resource_name.as_ref().filter(|name| !name.contains('/'));
+        let as_drive_file = bare_name.map(|name| format!("{}{name}", names::DRIVE_FILES));
         let delegate = decision
             .delegated_to
             .as_ref()
@@ -117,6 +205,12 @@ impl Controls {
             (
                 ControlAction::BlockResource,
                 decision.resource_name.as_deref(),
+                Cause::Blocked,
+                "this resource is blocked",
+            ),
+            (
+                ControlAction::BlockResource,
+                as_drive_file.as_deref(),
                 Cause::Blocked,
                 "this resource is blocked",
             ),
@@ -138,18 +232,18 @@ impl Controls {
             Operation::PrivilegedUnwrap | Operation::PrivilegedPrivateKeyDecrypt
         );
         let Some(admin) = decision.email.as_deref().filter(|_| two_person && is_export) else {
-            return Ok(());
+            return Ok(Vec::new());
         };
-        let approvers = self
-            .against(&ControlAction::ApproveExport, admin, now)
-            .map(|it| it.operator.to_ascii_lowercase());
-        let approvers: BTreeSet<_> =
-            approvers.filter(|approver| decision.addresses().all(|own| own != approver)).collect();
+        let approvals = self.against(&ControlAction::ApproveExport, admin, now);
+        let mut approvals: BTreeMap<_, _> =
+            approvals.map(|it| (it.operator.to_ascii_lowercase(), &it.id)).collect();
+        approvals.retain(|approver, _| decision.addresses().all(|own| own != approver));
         require(
-            approvers.len() >= 2,
+            approvals.len() >= 2,
             Cause::ApprovalRequired,
             "an export needs the current approval of two operators",
-        )
+        )?;
+        Ok(approvals.into_values().take(2).cloned().collect())
     }
 
     /// The orders of one kind that are in force about `target`.
@@ -159,15 +253,30 @@ impl Controls {
     }
 
     fn is_void(&self, control: &Control) -> bool {
+        if control.action != ControlAction::ApproveExport {
+            return false;
+        }
+        let is_before = |time: Option<Timestamp>| time.is_some_and(|time| control.issued <= time);
+        let key = control.token_ids.iter().find(|id| id.starts_with(KEY_ID_PREFIX));
+        let has_lost_key =
+            |keys: &AcceptedKeys| key.map_or(is_before(keys.last_disabled), |key| !keys.ids.contains(key));
         control.token_ids.iter().any(|id| self.is_revoked(id))
+            || is_before(
+                self.last_issued(&ControlAction::RevokeOperator, &control.operator.to_ascii_lowercase()),
+            )
+            || self.operator_keys.as_ref().is_some_and(has_lost_key)
+    }
+
+    fn last_issued(&self, kind: &ControlAction, target: &str) -> Option<Timestamp> {
+        self.standing(kind, target)?.imposed.values().map(|control| control.issued).max()
     }
 
     fn standing(&self, kind: &ControlAction, target: &str) -> Option<&Standing> {
-        self.0.get(kind)?.get(target)
+        self.standings.get(kind)?.get(target)
     }
 
     fn standings(&self) -> impl Iterator<Item = &Standing> {
-        self.0.values().flat_map(BTreeMap::values)
+        self.standings.values().flat_map(BTreeMap::values)
     }
 }
 

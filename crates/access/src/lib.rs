@@ -22,7 +22,7 @@ mod sign_in;
 mod trust;
 mod user;
 
-pub use controls::Controls;
+pub use controls::{Controls, STOPPED_NODE_KNOWN_FOR};
 pub use grant::{Grant, Tokens, Verified};
 pub use jwt::decode_base64;
 pub use kacls_url::KaclsUrl;

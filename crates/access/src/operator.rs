@@ -1,7 +1,7 @@
 //! Operators' tokens, which are biscuits. A holder can narrow one offline, and can never widen it.
 //!
-//! The first block, which only the keyring can sign, holds `keytrail(1)`, `operator(name)`, `role(role)` and a
-//! check on `time`. A request adds `time(now)`, `action(name)`, and where they apply `reads(from, until)`,
+//! The first block, which only the keyring can sign, holds `keytrail(1)`, `operator(name)`, `role(role)`,
+//! `minted(microseconds)` and a check on `time`. A request adds `time(now)`, `action(name)`, and where they apply `reads(from, until)`,
 //! `lasts(seconds)` and `blocked_this_hour(users)`. Later blocks can only add checks on those.
 
 use std::fmt;
@@ -20,6 +20,7 @@ use jiff::Timestamp;
 use ring::digest::{SHA256, digest};
 use zeroize::Zeroizing;
 
+pub(crate) const KEY_ID_PREFIX: &str = "key:";
 const MAX_TOKEN_BYTES: usize = 8 * 1024;
 const MAX_FACTS: usize = 64;
 const MAX_NAME_BYTES: usize = 128;
@@ -83,6 +84,7 @@ words! {
         LiftLockdown = "lift-lockdown",
         /// Approve an administrator's export, or close the window.
         Approve = "approve",
+        /// Revoke tokens, or forget a node.
         Revoke = "revoke",
     }
 }
@@ -131,8 +133,9 @@ pub fn mint(
     }
     let key = PrivateKey::from_bytes(seed, Algorithm::Ed25519).map_err(|_| TokenError::BadKey)?;
     let (role, expires) = (role.as_str(), date(expires));
+    let minted = Timestamp::now().as_microsecond();
     let first = biscuit!(
-        "keytrail(1); operator({name}); role({role}); expires({expires}); check if time($now), $now < {expires};"
+        "keytrail(1); operator({name}); role({role}); minted({minted}); expires({expires}); check if time($now), $now < {expires};"
     );
     let token = first.build(&KeyPair::from(&key)).and_then(|token| token.to_base64());
     token.map(Into::into).map_err(|_| TokenError::BadKey)
@@ -203,11 +206,16 @@ impl OperatorKeys {
         Self(keys.iter().filter_map(|key| PublicKey::from_bytes(key, Algorithm::Ed25519).ok()).collect())
     }
 
+    /// What [`Operator::key_id`] is for each.
+    pub fn ids(&self) -> impl Iterator<Item = String> {
+        self.0.iter().map(key_id)
+    }
+
     /// Says whose the token is. What it may do, and whether it still counts, is up to [`Operator::may`].
     pub fn identify(&self, token: &str) -> Result<Operator, TokenError> {
         let unverified = unverified(token)?;
-        let token =
-            self.0.iter().find_map(|key| unverified.clone().verify(key).ok()).ok_or(TokenError::Foreign)?;
+        let verified = self.0.iter().find_map(|key| Some((key, unverified.clone().verify(key).ok()?)));
+        let (key, token) = verified.ok_or(TokenError::Foreign)?;
         let read = || {
             let mut world = AuthorizerBuilder::new().set_limits(LIMITS).build(&token).ok()?;
             is_simple(&world).then_some(())?;
@@ -215,6 +223,7 @@ impl OperatorKeys {
             let (name, role): (String, String) = world
                 .query_exactly_one("is($name, $role) <- keytrail(1), operator($name), role($role)")
                 .ok()?;
+            let minted: Vec<(i64,)> = world.query("was($at) <- minted($at)").ok()?;
             let ends: Vec<(Date,)> = world.query_all("ends($at) <- expires($at)").ok()?;
             let periods: Vec<(Date, Date)> =
                 world.query_all("covers($from, $until) <- period($from, $until)").ok()?;
@@ -225,6 +234,8 @@ impl OperatorKeys {
                 expires: ends.into_iter().map(|(end,)| end.0).min()?,
                 period: periods.reduce(|a, b| a.start.max(b.start)..a.end.min(b.end)),
                 ids: token.revocation_identifiers().iter().map(|id| block_id(id)).collect(),
+                key_id: key_id(key),
+                minted: minted.first().and_then(|&(micros,)| Timestamp::from_microsecond(micros).ok()),
                 token: token.clone(),
             })
         };
@@ -261,6 +272,10 @@ pub struct Operator {
     pub period: Option<Range<Timestamp>>,
     /// One for each block. The token is revoked if any of them is.
     pub ids: Vec<String>,
+    /// Names the key that signed it.
+    pub key_id: String,
+    /// `None` for a token of the first release.
+    pub minted: Option<Timestamp>,
     token: Biscuit,
 }
 
@@ -287,6 +302,11 @@ impl Operator {
     /// The id of this very token.
     pub fn id(&self) -> &str {
         self.ids.last().map_or("", String::as_str)
+    }
+
+    /// The id of its first block, which every copy has.
+    pub fn root_id(&self) -> &str {
+        self.ids.first().map_or("", String::as_str)
     }
 
     pub fn may(
@@ -348,6 +368,10 @@ fn unverified(token: &str) -> Result<UnverifiedBiscuit, TokenError> {
 /// Biscuit's identifier is the block's signature, which has no place in an event.
 fn block_id(revocation_identifier: &[u8]) -> String {
     hex::encode(&digest(&SHA256, revocation_identifier).as_ref()[..16])
+}
+
+fn key_id(key: &PublicKey) -> String {
+    format!("{KEY_ID_PREFIX}{}", &key.to_bytes_hex()[..16])
 }
 
 fn date(time: Timestamp) -> Term {

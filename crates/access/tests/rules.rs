@@ -236,3 +236,28 @@ fn datalog_that_could_run_for_ever_is_not_run() {
             .is_ok()
     );
 }
+
+#[test]
+fn no_flood_of_orders_keeps_out_a_block() {
+    let order = |number: usize, action: &ControlAction| Control {
+        id: number.to_string(),
+        issued: at(0),
+        action: action.clone(),
+        target: format!("{number}@example.com"),
+        until: None,
+        operator: "thief".into(),
+        reason: String::new(),
+        token_ids: Vec::new(),
+    };
+    let (block, unblock) = (ControlAction::BlockUser, ControlAction::UnblockUser);
+    let flood = |action| fold(&(0..100_000).map(|number| order(number, action)).collect::<Vec<_>>(), at(0));
+    let admits = |state: &Controls, who, action| state.admits(who, action, "ann@example.com", at(0));
+
+    let state = flood(&unblock);
+    assert!(!admits(&state, "thief", &unblock));
+    assert!(admits(&state, "thief", &block) && admits(&state, "soc", &block));
+    let state = flood(&block);
+    assert!(!admits(&state, "thief", &block));
+    assert!(admits(&state, "soc", &block) && admits(&state, "soc", &ControlAction::ApproveExport));
+    assert!(state.admits("thief", &unblock, "7@example.com", at(0)));
+}

@@ -110,7 +110,7 @@ impl Reading {
             )
             .and("severity >= ?", values![filter.min_severity.map_or(0, |severity| severity as i64)])
             .equal(STATE, filter.state.map(TriageState::as_str))
-            .equal("email", filter.email.as_ref().map(|email| crate::read::pasted::address(email)));
+            .equal("email", filter.email.as_ref().map(|email| keytrail_event::names::unwrap_address(email)));
         conditions
     }
 }

@@ -68,7 +68,7 @@ pub use schedule::Schedule;
 pub use settings::Settings;
 pub use source::Origin;
 pub use tally::{Dimension, Tally};
-pub use watch::{ControlFeed, Gauges};
+pub use watch::{ControlFeed, Gauges, NodeLog};
 pub use witness::{WitnessServer, WitnessSettings};
 pub use words::{count, grouped};
 pub use zone::Zone;

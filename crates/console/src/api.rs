@@ -128,7 +128,8 @@ pub(crate) fn triage(visitor: &Visitor<'_>, id: &str, body: &[u8]) -> Result<Rep
 
 pub(crate) fn controls(visitor: &Visitor<'_>) -> Result<Reply> {
     drop(visitor.open(Action::List, "controls", "in force")?);
-    reply::json(&json!({"controls": visitor.app.standing.in_force(|_| true)}))
+    let controls = visitor.app.standing.in_force(|_| true);
+    reply::json(&json!({"nodes": visitor.app.standing.nodes(&controls), "controls": controls}))
 }
 
 pub(crate) fn order(visitor: &Visitor<'_>, body: &[u8]) -> Result<Reply> {

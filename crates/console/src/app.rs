@@ -4,14 +4,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use keytrail_access::operator::OperatorKeys;
+use keytrail_admin::AdminClient;
 use keytrail_auditor::{Auditor, Running, Settings};
-use keytrail_http::Client;
-use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use url::Url;
 
 use crate::Options;
-use crate::controls::{AdminLink, Standing};
+use crate::controls::Standing;
 use crate::entrance::Entrance;
 use crate::failure::{Failure, Result};
 use crate::probes::Probes;
@@ -30,7 +29,7 @@ pub(crate) struct App {
     pub(crate) auditor: Auditor,
     pub(crate) running: Arc<Running>,
     pub(crate) standing: Standing,
-    pub(crate) admin: Option<AdminLink>,
+    pub(crate) admin: Option<AdminClient>,
     pub(crate) sessions: Sessions,
     pub(crate) refusals: Refusals,
     pub(crate) probes: Probes,
@@ -51,16 +50,13 @@ impl App {
         options: Options,
         entrance: Entrance,
         port: u16,
-        runtime: Handle,
     ) -> Result<Self, String> {
         let configured = settings.admin_url.as_deref().map(Url::parse).transpose();
         let configured = configured.map_err(|error| {
             format!("auditor.admin_url: {error}; write it like https://node1.example.com:9443")
         })?;
         let link = |url: Url| {
-            Client::check(&url).map_err(|error| format!("auditor.admin_url: {error}"))?;
-            let client = Client::new(&settings.outbound).map_err(|error| format!("[outbound]: {error}"))?;
-            Ok::<_, String>(AdminLink::new(url, client, runtime))
+            AdminClient::new(&url, &settings.outbound).map_err(|error| format!("auditor.admin_url: {error}"))
         };
         Ok(Self {
             admin: configured.or(options.admin_url).map(link).transpose()?,

@@ -89,8 +89,7 @@ impl Console {
         let listener = runtime.block_on(async { Listener::bind(listen, security, MAX_CONNECTIONS) });
         let listener = listener.map_err(unbound)?.with_edge(Arc::clone(&entrance.edge));
         let address = listener.address().map_err(unbound)?;
-        let app =
-            App::new(auditor, running, settings, options, entrance, address.port(), runtime.handle().clone());
+        let app = App::new(auditor, running, settings, options, entrance, address.port());
         let app = Arc::new(app.map_err(StartError)?);
         if let Err(failure) = app.operator_keys() {
             tracing::warn!(why = failure.details, "nobody can sign in to the console");

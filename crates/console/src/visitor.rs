@@ -27,9 +27,10 @@ pub(crate) struct Visitor<'a> {
 impl<'a> Visitor<'a> {
     /// A token that is not genuine costs one signature check, and touches neither the store nor the journal.
     pub(crate) fn admit(app: &'a App, call: &Call, token: &'a str) -> Result<Self> {
-        let operator = app.operator_keys()?.identify(token)?;
+        let keys = app.operator_keys()?;
+        let operator = keys.identify(token)?;
         let visitor = Self { app, operator, token, form_key: String::new(), client_ip: call.client_ip };
-        if app.standing.has_revoked(&visitor.operator)? {
+        if app.standing.has_revoked(&visitor.operator, &keys)? {
             return Err(visitor.refuse("access", TokenError::Revoked));
         }
         if Timestamp::now() >= visitor.operator.expires {
@@ -109,7 +110,7 @@ impl<'a> Visitor<'a> {
             detail: Some(detail),
             client_ip: self.client_ip,
         };
-        if let Err(error) = self.app.auditor.record_refusal(refusal) {
+        if let Err(error) = self.app.auditor.record_refusal_of(refusal, Some(operator.root_id().into())) {
             tracing::error!(%error, "a refusal was not recorded");
         }
         failure

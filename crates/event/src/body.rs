@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Decision;
 
+pub(crate) const ADMIN_CALL: &str = "admin.call";
+
 macro_rules! bodies {
     ($($variant:ident($fields:ty) = $kind:literal,)*) => {
         /// What an event says, by its `type`.
@@ -14,6 +16,8 @@ macro_rules! bodies {
         #[non_exhaustive]
         pub enum Body {
             $($variant($fields),)*
+            /// Only for writing. It is read back as an [`AdminCall`], and an event's `root_token_id`.
+            OperatorCall(OperatorCall),
             /// A type that this release does not know. Readers keep such events.
             Unknown(String),
         }
@@ -26,6 +30,7 @@ macro_rules! bodies {
             pub fn kind(&self) -> &str {
                 match self {
                     $(Self::$variant(_) => $kind,)*
+                    Self::OperatorCall(_) => ADMIN_CALL,
                     Self::Unknown(kind) => kind,
                 }
             }
@@ -46,6 +51,7 @@ macro_rules! bodies {
                 }
                 match self {
                     $(Self::$variant(fields) => serde_json::to_writer(out, &Typed { r#type: $kind, fields }),)*
+                    Self::OperatorCall(fields) => serde_json::to_writer(out, &Typed { r#type: ADMIN_CALL, fields }),
                     Self::Unknown(kind) => serde_json::to_writer(out, &Typed { r#type: kind, fields: () }),
                 }
             }
@@ -420,6 +426,23 @@ pub struct AdminCall {
     pub client_ip: Option<IpAddr>,
 }
 
+/// An [`AdminCall`], with the id of its token's first block. Revoking that id ends every copy of the token.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct OperatorCall {
+    #[serde(flatten)]
+    pub call: AdminCall,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub root_token_id: Option<String>,
+}
+
+impl AdminCall {
+    /// The event to record.
+    pub fn with_root_token(self, root_token_id: Option<String>) -> Body {
+        Body::OperatorCall(OperatorCall { call: self, root_token_id })
+    }
+}
+
 /// An operator's order took effect on this node. Of two orders about one target, the later `issued` wins.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Control {
@@ -435,7 +458,8 @@ pub struct Control {
     pub operator: String,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub reason: String,
-    /// For an approval: the ids of the operator's token. Revoking one of them voids it.
+    /// For an approval: the ids of the operator's token, and `key:` and that of the key which signed it. It is void
+    /// once one of them is revoked, or that key is disabled.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub token_ids: Vec<String>,
 }

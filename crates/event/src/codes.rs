@@ -132,6 +132,7 @@ codes! {
         PeerFailed = "peer_failed",
         PolicyFailed = "policy_failed",
         RelayBehind = "relay_behind",
+        ControlsStale = "controls_stale",
         JournalUnavailable = "journal_unavailable",
         Overloaded = "overloaded",
         Internal = "internal",
@@ -143,8 +144,8 @@ impl Cause {
     pub fn outcome(&self) -> Outcome {
         use Cause::*;
         match self {
-            KeySetUnavailable | PeerFailed | PolicyFailed | RelayBehind | JournalUnavailable | Overloaded
-            | Internal => Outcome::Failed,
+            KeySetUnavailable | PeerFailed | PolicyFailed | RelayBehind | ControlsStale
+            | JournalUnavailable | Overloaded | Internal => Outcome::Failed,
             _ => Outcome::Denied,
         }
     }
@@ -164,5 +165,9 @@ codes! {
         /// Voids the approvals that were given before.
         CloseExport = "close_export",
         RevokeToken = "revoke_token",
+        /// Ends every token that was minted for an operator before this order.
+        RevokeOperator = "revoke_operator",
+        /// Takes a node's log off the list of those that must confirm controls.
+        ForgetNode = "forget_node",
     }
 }

@@ -98,6 +98,9 @@ pub struct Decision {
     /// The configured networks that hold `client_ip`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub networks: Vec<String>,
+    /// For an export under the two-person rule: the ids of the controls that approved it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub approvals: Vec<String>,
     /// The wrapping key that was used.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key_id: Option<String>,
@@ -163,6 +166,7 @@ impl Decision {
             reason: None,
             client_ip: None,
             networks: Vec::new(),
+            approvals: Vec::new(),
             key_id: None,
             policy: None,
             claimed: None,
@@ -230,6 +234,7 @@ impl Decision {
         }
         cut |= keep_within(&mut self.idp_emails, &mut 330);
         cut |= keep_within(&mut self.networks, &mut 512);
+        cut |= keep_within(&mut self.approvals, &mut 128);
         let mut claims_bytes = 5 * 1024;
         cut |= keep_within(&mut self.unreadable_claims, &mut claims_bytes);
         self.claims.retain(|name, values| {

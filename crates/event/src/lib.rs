@@ -9,6 +9,7 @@ mod clip;
 mod codes;
 mod decision;
 mod line;
+pub mod names;
 mod redact;
 
 pub use body::*;

@@ -104,12 +104,22 @@ pub struct Event {
     /// See [`Envelope::prev`].
     pub prev: String,
     pub body: Body,
+    /// Of an `admin.call`: the id whose revocation ends every copy of its token.
+    pub root_token_id: Option<String>,
 }
 
 impl Event {
     pub fn parse(line: &[u8]) -> Result<Self, ParseError> {
+        #[derive(Deserialize)]
+        struct Root {
+            root_token_id: Option<String>,
+        }
         let envelope = Envelope::parse(line)?;
+        let root = (envelope.kind == crate::body::ADMIN_CALL)
+            .then(|| serde_json::from_slice::<Root>(line))
+            .transpose()?;
         Ok(Self {
+            root_token_id: root.and_then(|root| root.root_token_id),
             time: envelope.timestamp()?,
             body: Body::read(&envelope.kind, line)?,
             seq: envelope.seq,

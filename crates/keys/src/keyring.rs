@@ -159,6 +159,12 @@ impl Keyring {
         self.content.history.len() as u64
     }
 
+    /// A digest of every key, its state and the history. Two keyrings of one generation may still differ.
+    pub fn fingerprint(&self) -> String {
+        let content = serde_json::json!([self.keys().collect::<Vec<_>>(), self.history()]);
+        crate::lifecycle::fingerprint(content.to_string().as_bytes())
+    }
+
     /// Whether this is `earlier` or was made from it, so that no key of `earlier` is lost by accident.
     pub fn descends_from(&self, earlier: &Self) -> bool {
         let has =

@@ -4,6 +4,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail};
+use keytrail_admin::AdminClient;
 use keytrail_http::{Client, Fetched, Outbound};
 use serde_json::Value;
 use tokio::runtime::Runtime;
@@ -90,22 +91,14 @@ pub(crate) struct AdminArgs {
 }
 
 impl AdminArgs {
-    /// Gives an order or, without one, asks for those in force.
-    pub(crate) fn controls(&self, config: &ConfigFile, order: Option<&Value>) -> anyhow::Result<Value> {
+    /// The client of the node, and the operator's token.
+    pub(crate) fn connect(&self, config: &ConfigFile) -> anyhow::Result<(AdminClient, Zeroizing<String>)> {
         let token = read_token(self.token_file.as_deref(), "KEYTRAIL_TOKEN")?;
         let (admin, mut outbound) = match &self.admin {
             Some(url) => (url.clone(), Outbound::default()),
             None => config.load().and_then(|config| Ok((config.admin_url()?, config.outbound)))?,
         };
         outbound.ca = self.ca.clone().or(outbound.ca);
-        let (bearer, body) = (
-            Zeroizing::new(format!("Bearer {}", *token)),
-            order.map(|order| order.to_string().into_bytes().into()),
-        );
-        read_answer(&Caller::new(&outbound)?.call(
-            &admin.join("/admin/v1/controls")?,
-            &[("authorization", &bearer)],
-            body,
-        )?)
+        Ok((AdminClient::new(&admin, &outbound)?, token))
     }
 }

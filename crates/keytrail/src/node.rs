@@ -59,7 +59,9 @@ impl Node {
     /// Drains, signs the journal's end, and gives Kafka a moment to take the rest.
     pub(crate) fn stop(self) -> anyhow::Result<()> {
         let journal = Arc::clone(self.service.journal());
+        let link = self.service.control_link();
         self.service.stop();
+        link.announce_stop();
         drop(self.controls);
         let closed = journal.close();
         if let Some(left @ 1..) = self.relay.map(|relay| relay.stop(FLUSH_RELAY_FOR)) {

@@ -97,10 +97,11 @@ impl App {
         format!("{:08x}{:016x}", self.id_prefix, fastrand::u64(..))
     }
 
-    pub(crate) fn save_state(&self) {
-        if let Err(error) = self.state.save(&self.journal, &self.keys.load().ring) {
-            tracing::warn!(%error, "the node's snapshot was not saved, so the next start reads more of the journal");
-        }
+    /// Returns whether it was saved.
+    pub(crate) fn save_state(&self) -> bool {
+        let saved = self.state.save(&self.journal, &self.keys.load().ring);
+        let warn = |error: &std::io::Error| tracing::warn!(%error, "the node's snapshot was not saved, so the next start reads more of the journal");
+        saved.inspect_err(warn).is_ok()
     }
 
     /// Waits for the journal, for a bounded time. `None` means that the event may still be written.

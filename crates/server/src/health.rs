@@ -11,7 +11,9 @@ use crate::app::{App, Live};
 /// Why no key is released now, if none is.
 pub(crate) fn stops_release(app: &App, live: &Live) -> Option<String> {
     let fault = app.journal.status().fault.map(|fault| format!("the journal cannot be written: {fault}"));
-    fault.or_else(|| relay_too_far_behind(app, live))
+    fault
+        .or_else(|| relay_too_far_behind(app, live))
+        .or_else(|| app.state.freshness.staleness(&live.settings))
 }
 
 pub(crate) fn relay_too_far_behind(app: &App, live: &Live) -> Option<String> {
@@ -39,6 +41,10 @@ pub(crate) fn not_ready(app: &App, live: &Live) -> Vec<String> {
         (
             live.settings.has_kafka && app.state.synced().is_none(),
             "this node is new, and has not read the other nodes' controls from Kafka yet",
+        ),
+        (
+            app.state.synced().is_some() && app.state.freshness.catching_up(&live.settings).is_some(),
+            "this node has just started, and is reading the controls that it missed",
         ),
     ];
     let reasons = reasons.into_iter().filter(|(holds, _)| *holds).map(|(_, reason)| reason.to_owned());

@@ -155,6 +155,12 @@ fn readings(app: &App) -> Registry {
         values.into_iter().for_each(|(of, value)| _ = family.get_or_create(&[(label, Label(of))]).set(value));
         registry.register(name, help, family);
     };
+    gauges(
+        "keyring_info",
+        "Names the loaded keyring; equal on all nodes once they have it",
+        "fingerprint",
+        vec![(keys.ring.fingerprint(), 1)],
+    );
     let key_ages =
         Purpose::ALL.iter().map(|&purpose| (purpose.to_string(), age(keys.ring.active(purpose).created)));
     gauges("key_age_seconds", "Age of the active key", "purpose", key_ages.collect());

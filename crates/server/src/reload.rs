@@ -104,6 +104,7 @@ fn reload_certificate(app: &App, settings: &Settings) -> Option<Result<(), Strin
 fn switch_keyring(app: &App, ring: Keyring) -> Result<(), String> {
     record_key_changes(app, &ring)?;
     ring.checkpoint_signer().into_iter().for_each(|signer| app.journal.set_signer(Arc::new(signer)));
+    app.state.hold_to_keys(&ring);
     let keys = Keys::new(ring);
     keys.install_in(&app.live.load().trust);
     if keys.ring.generation() != app.keys.load().ring.generation() {

@@ -20,7 +20,9 @@ pub(crate) fn status_of(cause: &Cause) -> StatusCode {
         RateLimited => StatusCode::TOO_MANY_REQUESTS,
         PolicyFailed | Internal => StatusCode::INTERNAL_SERVER_ERROR,
         PeerFailed => StatusCode::BAD_GATEWAY,
-        KeySetUnavailable | RelayBehind | JournalUnavailable | Overloaded => StatusCode::SERVICE_UNAVAILABLE,
+        KeySetUnavailable | RelayBehind | ControlsStale | JournalUnavailable | Overloaded => {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
         _ => StatusCode::FORBIDDEN,
     }
 }

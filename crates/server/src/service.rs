@@ -60,7 +60,9 @@ impl Service {
             bind(settings.admin_listen, security(Security::Either), MAX_ADMIN_CONNECTIONS, "admin_listen")?;
         let addresses = [main.address().map_err(failure)?, admin.address().map_err(failure)?];
 
-        let state = NodeState::load(&journal, &ring).map_err(failure)?;
+        let host =
+            format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), addresses[1].port());
+        let state = NodeState::load(&journal, &ring, host).map_err(failure)?;
         let app = Arc::new(App::new(journal, live, Keys::new(ring), certificate, state));
         record_start(&app).map_err(StartError)?;
         app.key_sets.follow(&app, &app.live.load().trust);

@@ -11,6 +11,8 @@ use keytrail_files::{Secret, Span};
 use keytrail_http::{Client, ForwardedHeader, Outbound, Proxies, Tls};
 use serde::Deserialize;
 
+use crate::freshness::ControlSettings;
+
 const MAX_POLICY_BYTES: usize = 256 * 1024;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -35,6 +37,7 @@ pub struct Settings {
     pub two_person_rule: bool,
     pub key_sets: KeySets,
     pub limits: Limits,
+    pub controls: ControlSettings,
     pub outbound: Outbound,
     /// How long a reply may wait for the relay's acknowledgement. `None` does not wait.
     pub wait_for_ack: Option<Duration>,
@@ -118,6 +121,7 @@ impl Settings {
             two_person_rule: false,
             key_sets: KeySets::default(),
             limits: Limits::default(),
+            controls: ControlSettings::default(),
             outbound: Outbound::default(),
             wait_for_ack: None,
             max_backlog: None,
@@ -178,6 +182,8 @@ impl Settings {
             ));
         }
 
+        self.controls.check()?;
+
         let mut access = self.access.clone();
         access.key_set_max_age = self.key_sets.max_age;
         let trust = Trust::new(access, previous).map_err(|error| error.to_string())?;
@@ -205,5 +211,8 @@ fn is_origin(text: &str) -> bool {
 /// The error names the file and the line.
 pub fn load_policy(path: &Path, vocabulary: &Vocabulary) -> Result<Policy, String> {
     let source = keytrail_files::read_text(path, MAX_POLICY_BYTES).map_err(|error| error.to_string())?;
-    Policy::parse(&source, vocabulary).map_err(|error| format!("{}, {error}", path.display()))
+    let policy =
+        Policy::parse(&source, vocabulary).map_err(|error| format!("{}, {error}", path.display()))?;
+    policy.warnings().iter().for_each(|warning| tracing::warn!("{}, {warning}", path.display()));
+    Ok(policy)
 }

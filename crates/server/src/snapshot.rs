@@ -16,7 +16,7 @@ use crate::state::Marks;
 pub(crate) const FILE: &str = "state.json";
 const VERSION: u32 = 2;
 const UNAUTHENTICATED_VERSION: u32 = 1;
-const MAX_BYTES: usize = 256 << 20;
+const MAX_BYTES: usize = 1 << 30;
 const MAC_PURPOSE: &str = "state snapshot";
 const MAC_MEMBER: &str = r#","mac":""#;
 

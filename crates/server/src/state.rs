@@ -4,19 +4,22 @@
 //! Nothing from the disk takes effect unless a key vouches for it: the snapshot by its MAC, and events by the
 //! journal's tree. A snapshot that is not authentic can at most stop the start.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use jiff::Timestamp;
 use keytrail_access::Controls;
+use keytrail_access::operator::OperatorKeys;
 use keytrail_event::{Body, Control, KeysChanged, StateRebuilt};
 use keytrail_journal::{Journal, Legacy, Position};
 use keytrail_keys::{KeyInfo, Keyring, Purpose, State};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 
+use crate::freshness::Freshness;
+use crate::peers::{Peer, Peers};
 use crate::rules::Rules;
 use crate::snapshot::{self, Provenance, Snapshot};
 
@@ -25,6 +28,9 @@ pub(crate) struct NodeState {
     /// Counts the changes of `controls`.
     version: AtomicU64,
     marks: Mutex<Marks>,
+    /// Taken after `controls`, where both are.
+    pub(crate) peers: Mutex<Peers>,
+    pub(crate) freshness: Freshness,
     /// Held while saving, so that an older snapshot cannot replace a newer one.
     saving: Mutex<()>,
 }
@@ -43,10 +49,14 @@ pub(crate) struct Marks {
     rules: Option<Rules>,
     /// When this node last had every control that Kafka held.
     controls_synced: Option<Timestamp>,
+    /// The deployment's nodes, by log.
+    #[serde(default)]
+    peers: BTreeMap<String, Peer>,
 }
 
 impl NodeState {
-    pub(crate) fn load(journal: &Journal, ring: &Keyring) -> io::Result<Self> {
+    /// `host` is how other nodes show this one to people.
+    pub(crate) fn load(journal: &Journal, ring: &Keyring, host: String) -> io::Result<Self> {
         let (found, provenance) = Snapshot::read(journal.dir(), ring)?;
         let is_trusted = match provenance {
             Provenance::Authentic => true,
@@ -69,9 +79,13 @@ impl NodeState {
             ))
         })?;
         let mut has_run = false;
+        let mut on_record = HashSet::new();
         for event in replayed.events {
             match event.body {
-                Body::Control(control) => controls.apply(control, now),
+                Body::Control(control) => {
+                    on_record.insert(control.id.clone());
+                    controls.apply(control, now);
+                }
                 Body::KeysChanged(change) => marks.note(&change),
                 _ => has_run = true,
             }
@@ -96,7 +110,13 @@ impl NodeState {
         if !detail.is_empty() {
             record_rebuild(journal, detail, replayed.first, keeps_file)?;
         }
+        if saved.log != journal.name() {
+            restate(journal, controls.all(now).filter(|control| !on_record.contains(&control.id)))?;
+        }
+        hold_to_keys(&mut controls, ring);
         Ok(Self {
+            peers: Mutex::new(Peers::new(journal.name(), host, std::mem::take(&mut marks.peers))),
+            freshness: Freshness::new(),
             controls: RwLock::new(controls),
             version: AtomicU64::new(0),
             marks: Mutex::new(marks),
@@ -109,7 +129,8 @@ impl NodeState {
         // Read first: whatever is durable by now is in the state that is read after it.
         let next = journal.status().durable;
         let controls = self.controls().all(Timestamp::now()).cloned().collect();
-        let marks = self.marks.lock().clone();
+        let peers = self.peers.lock().saved();
+        let marks = Marks { peers, ..self.marks.lock().clone() };
         Snapshot::new(journal.name(), next, marks, controls).write(journal.dir(), ring)
     }
 
@@ -124,9 +145,14 @@ impl NodeState {
         if is_news {
             record(&control);
             controls.apply(control, now);
-            self.version.fetch_add(1, Ordering::Release);
+            self.note_change();
         }
         is_news
+    }
+
+    /// Has the exchange look for something to publish.
+    pub(crate) fn note_change(&self) {
+        self.version.fetch_add(1, Ordering::Release);
     }
 
     pub(crate) fn version(&self) -> u64 {
@@ -137,9 +163,14 @@ impl NodeState {
         self.marks.lock().controls_synced
     }
 
-    /// Returns whether it is the first time.
-    pub(crate) fn set_synced(&self) -> bool {
-        self.marks.lock().controls_synced.replace(Timestamp::now()).is_none()
+    pub(crate) fn set_synced(&self) {
+        self.freshness.confirm();
+        self.marks.lock().controls_synced = Some(Timestamp::now());
+    }
+
+    /// Voids the approvals whose tokens `ring` no longer accepts.
+    pub(crate) fn hold_to_keys(&self, ring: &Keyring) {
+        hold_to_keys(&mut self.controls.write(), ring);
     }
 
     pub(crate) fn keyring_generation(&self) -> u64 {
@@ -202,6 +233,23 @@ impl Marks {
             _ => {}
         }
     }
+}
+
+fn hold_to_keys(controls: &mut Controls, ring: &Keyring) {
+    let disabled = ring.keys().filter(|key| key.purpose == Purpose::Operator && is_barred(key));
+    let last_disabled = disabled.map(|key| key.since).max();
+    controls.set_operator_keys(&OperatorKeys::from_ed25519(&ring.operator_public_keys()), last_disabled);
+}
+
+/// Puts controls that were carried over from an earlier log on record in this one.
+fn restate<'a>(journal: &Journal, controls: impl Iterator<Item = &'a Control>) -> io::Result<()> {
+    const PER_SYNC: usize = 1000;
+    for controls in controls.collect::<Vec<_>>().chunks(PER_SYNC) {
+        let Some((&last, others)) = controls.split_last() else { continue };
+        others.iter().for_each(|&control| journal.note(control.clone()));
+        drop(journal.commit_blocking(Body::from(last.clone())).map_err(io::Error::other)?);
+    }
+    Ok(())
 }
 
 /// Records that the snapshot was not used, and then moves it aside as evidence if `keeps_file`.

@@ -10,15 +10,6 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-fn active(node: &Node, purpose: &str) -> String {
-    let list: Value = serde_json::from_str(&run(node, "keys list --json").ok()).unwrap();
-    let keys = list["keys"].as_array().unwrap();
-    keys.iter().find(|key| key["purpose"] == purpose && key["state"] == "active").unwrap()["id"]
-        .as_str()
-        .unwrap()
-        .into()
-}
-
 fn actions(node: &Node) -> Vec<Value> {
     node.events_of("keys.changed").iter().map(|event| event["action"].clone()).collect()
 }
@@ -36,12 +27,12 @@ fn with_root(node: &Node, root: &str) {
 #[test]
 fn a_wrap_straight_after_a_rotation_is_under_the_new_key() {
     let node = plain();
-    let (old_blob, old_key) = (node.wrap(ANN, FILE).field("wrapped_key"), active(&node, "wrapping"));
+    let (old_blob, old_key) = (node.wrap(ANN, FILE).field("wrapped_key"), active_key(&node, "wrapping"));
     run(&node, "keys rotate --now").ok();
     let wrapped = node.wrap(ANN, FILE);
     assert!(
-        node.decision(&wrapped)["key_id"] == *active(&node, "wrapping")
-            && active(&node, "wrapping") != old_key
+        node.decision(&wrapped)["key_id"] == *active_key(&node, "wrapping")
+            && active_key(&node, "wrapping") != old_key
     );
     assert_eq!(node.unwrap(ANN, FILE, &old_blob).field("key"), DEK);
     assert_eq!(actions(&node), ["staged", "activated"]);
@@ -73,14 +64,14 @@ fn a_staged_rotation_fails_no_request_on_replicas_that_lag() {
             cross();
         }
     });
-    assert_eq!(second.decision(&second.wrap(ANN, FILE))["key_id"], *active(&first, "wrapping"));
+    assert_eq!(second.decision(&second.wrap(ANN, FILE))["key_id"], *active_key(&first, "wrapping"));
     assert_eq!(actions(second), ["staged", "activated"]);
 }
 
 #[test]
 fn a_key_is_destroyed_only_when_disabled_waited_for_and_named_twice() {
     let mut node = plain();
-    let (blob, id) = (node.wrap(ANN, FILE).field("wrapped_key"), active(&node, "wrapping"));
+    let (blob, id) = (node.wrap(ANN, FILE).field("wrapped_key"), active_key(&node, "wrapping"));
     let destroy = &format!("keys destroy {id} --confirm {id}");
     run(&node, &format!("keys disable {id}")).fails_with("is active");
     run(&node, "keys rotate --now").ok();
@@ -158,7 +149,7 @@ fn the_keyring_in_use_is_saved_even_if_its_folder_is_gone() {
 #[test]
 fn an_old_backup_does_not_quietly_bring_back_a_key_that_was_disabled() {
     let mut node = plain();
-    let (stolen, token) = (active(&node, "operator"), mint(&node, "admin", BOB));
+    let (stolen, token) = (active_key(&node, "operator"), mint(&node, "admin", BOB));
     let advice = run(&node, "keys rotate --now --purpose operator").stderr;
     assert!(advice.contains(&format!("keytrail keys disable {stolen}")), "{advice}");
     run(&node, "keys backup old.json").ok();
@@ -268,7 +259,7 @@ fn the_root_key_moves_through_every_provider_and_the_wrong_one_stops_the_start()
 #[test]
 fn signing_keys_are_replaced_and_what_they_signed_still_counts_until_they_are_disabled() {
     let mut node = plain();
-    let old = ["checkpoint", "token", "operator"].map(|purpose| active(&node, purpose));
+    let old = ["checkpoint", "token", "operator"].map(|purpose| active_key(&node, purpose));
     let (operator, body) =
         (mint(&node, "admin", BOB), wrap_body(&node, json!({}), json!({"delegated_to": BOB})));
     let delegated = changed(
@@ -308,4 +299,16 @@ fn signing_keys_are_replaced_and_what_they_signed_still_counts_until_they_are_di
     fs::write(node.path("log.pub"), rest).unwrap();
     run(&node, "keys rotate").ok();
     assert!(!run(&node, "log key").ok().contains(stolen));
+}
+
+#[test]
+fn a_change_to_an_older_keyring_is_not_called_recorded() {
+    let node = plain();
+    let first_key = active_key(&node, "wrapping");
+    assert!(run(&node, "keys rotate --now").stderr.contains("has recorded the change"));
+    let older = fs::read(node.path("keys/keyring.json")).unwrap();
+    run(&node, "keys rotate --now").ok();
+    fs::write(node.path("keys/keyring.json"), older).unwrap();
+    let said = run(&node, &format!("keys disable {first_key}")).stderr;
+    assert!(said.contains("not in force") && !said.contains("has recorded"), "{said}");
 }

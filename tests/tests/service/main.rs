@@ -4,6 +4,7 @@
 
 mod attribution;
 mod audited_settings;
+mod confirmation;
 mod containment;
 mod delegation;
 mod documents;
@@ -25,3 +26,4 @@ mod secrets;
 mod setup;
 mod spine;
 mod support;
+mod targets;

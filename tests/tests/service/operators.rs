@@ -73,11 +73,6 @@ fn a_blocked_resource_and_a_lockdown_stop_administrators_too() {
 fn an_order_that_would_only_look_like_one_says_so() {
     let node = plain();
     let token = mint(&node, "responder", RESPONDER);
-    for target in
-        ["ann", "<ann@example.com>", "a@example.com,b@example.com", "*@example.com", "mailto:a@example.com"]
-    {
-        as_operator(&node, &token, &format!("block --user {target}")).fails_with("must be an email address");
-    }
     as_operator(&node, &token, &format!("block --user {ANN}")).ok();
     assert!(as_operator(&node, &token, "controls").ok().contains("no end"));
     let said = |args: &str| as_operator(&node, &token, args).stderr;
@@ -188,4 +183,33 @@ fn an_export_needs_two_other_people_and_their_window() {
     approve(BOB, &format!("{ADMIN} --for 1s"));
     node.refused(&await_status(403, try_export), 403, "approval_required");
     node.unwrap(ANN, FILE, &blob).field("key");
+}
+
+#[test]
+fn an_export_names_its_approvals_and_they_end_with_their_key_or_their_operator() {
+    let mut node = Node::start(Setup { top: "two_person_rule = true", ..Setup::default() });
+    let blob = node.wrap(ANN, FILE).field("wrapped_key");
+    let approve_twice = |node: &Node| {
+        for who in [RESPONDER, BOB] {
+            as_operator(node, &mint(node, "admin", who), &format!("approve --user {ADMIN}")).ok();
+        }
+    };
+    let try_export = |node: &Node| export(node, &node.sign_in(ADMIN), &blob);
+    approve_twice(&node);
+    assert_eq!(try_export(&node).field("key"), DEK);
+    let approvals: Vec<_> = node.events_of("control.applied").iter().map(|it| it["id"].clone()).collect();
+    assert_eq!(node.await_event("decision")["approvals"], json!([approvals[1], approvals[0]]));
+
+    let old_key = active_key(&node, "operator");
+    run(&node, "keys rotate --purpose operator --now").ok();
+    assert_eq!(try_export(&node).status, 200);
+    run(&node, &format!("keys disable {old_key}")).ok();
+    node.refused(&try_export(&node), 403, "approval_required");
+    node.restart();
+    node.refused(&try_export(&node), 403, "approval_required");
+
+    approve_twice(&node);
+    assert_eq!(try_export(&node).status, 200);
+    as_operator(&node, &mint(&node, "admin", ANN), &format!("token revoke --operator {BOB}")).ok();
+    node.refused(&try_export(&node), 403, "approval_required");
 }

@@ -101,6 +101,15 @@ pub(crate) fn mint(node: &Node, role: &str, subject: &str) -> String {
     run(node, &format!("token mint --role {role} --subject {subject}")).ok().trim().to_owned()
 }
 
+pub(crate) fn active_key(node: &Node, purpose: &str) -> String {
+    let list: Value = serde_json::from_str(&run(node, "keys list --json").ok()).unwrap();
+    let keys = list["keys"].as_array().unwrap();
+    keys.iter().find(|key| key["purpose"] == purpose && key["state"] == "active").unwrap()["id"]
+        .as_str()
+        .unwrap()
+        .into()
+}
+
 pub(crate) fn start_auditor(node: &Node) -> Service {
     let mut command = keytrail();
     command.args(["auditor", "run", "--config"]).arg(node.path("keytrail.toml"));

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use biscuit_parser::builder::{Binary, Op, Predicate, Rule, Term};
 use biscuit_parser::parser::SourceResult;
-use keytrail_event::Operation;
+use keytrail_event::{Operation, names};
 
 use super::expressions;
 use super::facts::{BUILT_IN, BuiltIn, Type, Wanted};
@@ -72,6 +72,45 @@ pub(super) fn check<'a>(source: &SourceResult<'a>, vocabulary: &Vocabulary) -> R
         }
     }
     Ok(wanted)
+}
+
+/// People and resources that no request can have, each with its statement. They do not stop a policy from loading.
+pub(super) fn unmatchable<'a>(source: &SourceResult<'a>) -> Vec<Mistake<'a>> {
+    let mut mistakes = Vec::new();
+    for (text, query) in queries(source) {
+        for (used, term) in query.body.iter().filter_map(|used| Some((used, used.terms.first()?))) {
+            let read = match &*used.name {
+                "email" | "account" => names::person,
+                "resource" => names::resource,
+                _ => continue,
+            };
+            let expressions = query.expressions.iter().filter(|_| matches!(term, Term::Variable(_)));
+            let compared = expressions.flat_map(|it| compared_with(term, &it.ops));
+            let listed = listed_for(term, query, source);
+            for value in [term].into_iter().chain(compared).chain(listed) {
+                let Term::Str(written) = value else { continue };
+                let advice = match read(written) {
+                    Ok(name) if name == *written => continue,
+                    Ok(name) => format!("write {name:?}"),
+                    Err(error) => error.to_string(),
+                };
+                mistakes.push((text, format!("no request has the {} {written:?}; {advice}", used.name)));
+            }
+        }
+    }
+    mistakes
+}
+
+/// The values that the policy's own facts give `variable`, as in `email($e), contractor($e)`.
+fn listed_for<'a>(variable: &Term, query: &Rule, source: &'a SourceResult<'_>) -> Vec<&'a Term> {
+    let mut values = Vec::new();
+    for used in query.body.iter().filter(|_| matches!(variable, Term::Variable(_))) {
+        let Some(place) = used.terms.iter().position(|term| term == variable) else { continue };
+        let facts =
+            source.facts.iter().map(|(_, fact)| &fact.predicate).filter(|fact| fact.name == used.name);
+        values.extend(facts.filter_map(|fact| fact.terms.get(place)));
+    }
+    values
 }
 
 /// Each rule, and each alternative of each check and verdict, with its statement.

@@ -30,6 +30,8 @@ use crate::refusal::Refusal;
 const LIMITS: AuthorizerLimits =
     AuthorizerLimits { max_facts: 20_000, max_iterations: 100, max_time: Duration::from_secs(2) };
 
+const MAX_WARNINGS: usize = 20;
+
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("line {line}: {message}")]
 pub struct PolicyError {
@@ -46,6 +48,7 @@ pub struct Policy {
     verdicts: Vec<String>,
     refusers: Refusers,
     allowed: Allowed,
+    warnings: Vec<PolicyError>,
 }
 
 impl Policy {
@@ -106,7 +109,17 @@ impl Policy {
             verdicts: verdicts.map(name).collect(),
             refusers: Refusers::new(&parsed, name),
             allowed: Allowed::default(),
+            warnings: lint::unmatchable(&parsed)
+                .into_iter()
+                .take(MAX_WARNINGS)
+                .map(|(part, why)| at(part, why))
+                .collect(),
         })
+    }
+
+    /// Rules that name a person or a resource which no request can have, and so guard nothing.
+    pub fn warnings(&self) -> &[PolicyError] {
+        &self.warnings
     }
 
     /// The first 16 hex digits of the SHA-256 of the text.

@@ -1,8 +1,8 @@
 //! Refuses a search that cannot match, since "nothing matches" would pass for an answer.
 
-use keytrail_event::{Body, Operation, clip};
+use keytrail_event::{Body, Operation, clip, names};
 
-use super::{Cursor, Filter, Reading, pasted};
+use super::{Cursor, Filter, Reading};
 use crate::error::{Error, Result};
 use crate::tally::Dimension;
 use crate::{CaseFilter, Period};
@@ -47,7 +47,7 @@ impl Reading {
     /// For a list of findings that is empty. A finding can also name an operator, whose name is free text.
     pub(crate) fn check_unmatched_cases(&self, filter: &CaseFilter) -> Result<()> {
         let ever = CaseFilter { email: filter.email.clone(), ..CaseFilter::default() };
-        let user = filter.email.as_deref().map(pasted::address).filter(|user| !is_address(user));
+        let user = filter.email.as_deref().map(names::unwrap_address).filter(|user| !is_address(user));
         if user.is_some() && self.count_cases(&ever)?.is_empty() {
             return self.check(&Filter { email: user, ..Filter::default() });
         }

@@ -4,7 +4,7 @@ mod check;
 mod coverage;
 mod dossier;
 mod outside;
-pub(crate) mod pasted;
+mod pasted;
 mod proof;
 mod search;
 mod suspects;
@@ -55,7 +55,12 @@ impl Auditor {
 
     /// Records that the holder of a genuine token was turned away.
     pub fn record_refusal(&self, refusal: AdminCall) -> Result<()> {
-        self.record(refusal)
+        self.record_refusal_of(refusal, None)
+    }
+
+    /// The same, with the id whose revocation ends every copy of that token.
+    pub fn record_refusal_of(&self, refusal: AdminCall, root_token_id: Option<String>) -> Result<()> {
+        self.record(refusal.with_root_token(root_token_id))
     }
 
     pub(crate) fn unrecorded_reading(&self) -> Result<Reading> {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::str::FromStr;
 use std::time::{Duration, Instant};
 
-use keytrail_event::{Body, Decision, Event, Outcome};
+use keytrail_event::{Body, Decision, Event, Outcome, names};
 use keytrail_journal::leaf_hash;
 
 use super::{MAX_PAGE, Reading, pasted};
@@ -262,7 +262,7 @@ impl Filter {
         let tidy =
             |text: &Option<String>, tidy: fn(&str) -> String| text.as_deref().map(|text| tidy(text.trim()));
         Self {
-            email: tidy(&self.email, pasted::address),
+            email: tidy(&self.email, names::unwrap_address),
             resource: tidy(&self.resource, pasted::resource),
             message_id: tidy(&self.message_id, pasted::message_id),
             role: tidy(&self.role, str::to_ascii_lowercase),
@@ -373,7 +373,7 @@ fn is_common(kind: &str) -> bool {
 }
 
 fn resource_core(name: &str) -> &str {
-    name.strip_prefix(pasted::DRIVE_FILES).unwrap_or(name)
+    name.strip_prefix(names::DRIVE_FILES).unwrap_or(name)
 }
 
 fn message_core(id: &str) -> &str {

@@ -1,6 +1,6 @@
 //! Events as rows for people.
 
-use keytrail_event::{Body, Decision, SeqRange};
+use keytrail_event::{Body, Decision, IssuerKey, SeqRange};
 
 use super::table::{Cell, cells};
 use crate::Stored;
@@ -137,6 +137,19 @@ impl Stored {
                     maybe(" key ", it.key_id.as_deref())
                 )
             }
+            Body::KeySetChanged(it) => {
+                let names = |keys: &[IssuerKey]| {
+                    let names: Vec<_> = keys.iter().map(|key| key.kid.as_deref().unwrap_or(&key.thumbprint)).collect();
+                    names.join(", ")
+                };
+                format!(
+                    "The keys of {} changed{}{}",
+                    it.issuer,
+                    maybe(". Added ", Some(&names(&it.added))),
+                    maybe(". Removed ", Some(&names(&it.removed)))
+                )
+            }
+            Body::MigrationRequested(it) => format!("Asked {} for the key of {}", it.peer, it.resource_name),
             Body::AdminCall(it) => format!(
                 "{}{}: {}{}",
                 it.action,

@@ -19,6 +19,7 @@ pub(super) const CHANGES: &[&str] = &[
     "policy.changed",
     "policy.rejected",
     "keys.changed",
+    "key_set.changed",
     "control.applied",
 ];
 const ADMIN_CALLS: &[&str] = &["admin.call"];

@@ -43,6 +43,9 @@ pub(super) fn explain(cause: &Cause) -> Option<&'static str> {
         }
         PeerFailed => "The other key service did not give the key.",
         PolicyFailed => "The perimeter policy could not be evaluated, so no key was released.",
+        ControlsStale => {
+            "The node had been out of touch with the others' blocks for too long, so no key was released."
+        }
         RelayBehind => "Too much of the trail had not reached Kafka, so no key was released.",
         JournalUnavailable => "The decision could not be recorded in time, so no key was released.",
         Overloaded => "The key service had more work than it could take.",

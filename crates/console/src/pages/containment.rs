@@ -24,7 +24,8 @@ pub(super) struct Containment {
     user: String,
     finding: String,
     /// Unknown to a token that may not list controls.
-    blocks: Option<Vec<Control>>,
+    /// With each, the nodes that have confirmed it.
+    blocks: Option<Vec<(Control, String)>>,
     /// Those that the token may order.
     durations: Vec<(&'static str, &'static str)>,
     may_unblock: bool,
@@ -38,10 +39,17 @@ impl Containment {
         let is_theirs = |it: &Control| it.action == ControlAction::BlockUser && it.target == user;
         let may_block_for =
             |(length, _): &(&str, &str)| visitor.may(controls::block_for(length.parse().ok()));
+        let standing = &visitor.app.standing;
+        let with_reach = |block| {
+            let reach = standing.reach(&block);
+            (block, reach)
+        };
         let panel = Self {
             user: utf8_percent_encode(user, IN_FORM).to_string(),
             finding: finding.unwrap_or_default().into(),
-            blocks: visitor.may(Action::List).then(|| visitor.app.standing.in_force(is_theirs)),
+            blocks: visitor
+                .may(Action::List)
+                .then(|| standing.in_force(is_theirs).into_iter().map(with_reach).collect()),
             durations: DURATIONS.into_iter().filter(may_block_for).collect(),
             may_unblock: visitor.may(Action::Unblock),
             has_node: visitor.app.admin.is_some(),
@@ -56,7 +64,7 @@ impl Containment {
 
     /// A block that ends can still be made longer.
     fn offers_block(&self) -> bool {
-        !self.durations.is_empty() && self.blocks.iter().flatten().all(|block| block.until.is_some())
+        !self.durations.is_empty() && self.blocks.iter().flatten().all(|(block, _)| block.until.is_some())
     }
 
     fn offers_unblock(&self) -> bool {
@@ -75,11 +83,15 @@ pub(crate) fn order(visitor: &Visitor<'_>, form: &Fields) -> Result<Reply> {
         target: user.into(),
         reason: reason.into_iter().flatten().collect::<Vec<_>>().join(" "),
         duration: form.parsed("duration")?.filter(|_| is_block),
+        exact: true,
     };
-    let done = match (is_block, controls::give(visitor, order)?.shared) {
-        (true, true) => "block",
-        (true, false) => "block-here",
-        (false, _) => "unblock",
+    let receipt = controls::give(visitor, order)?;
+    let done = match (is_block, receipt.shared, receipt.is_everywhere()) {
+        (true, false, _) => "block-here",
+        (true, true, true) => "block",
+        (true, true, false) => "block-partly",
+        (false, true, false) => "unblock-partly",
+        (false, ..) => "unblock",
     };
     Ok(reply::redirect(&match finding {
         Some(id) => format!("/findings/{id}?done={done}"),
@@ -91,7 +103,11 @@ pub(crate) fn order(visitor: &Visitor<'_>, form: &Fields) -> Result<Reply> {
 pub(super) fn what_was_done(query: &Fields) -> Option<&'static str> {
     Some(match query.get("done")? {
         "triage" => "Your verdict is on record.",
-        "block" => "The block is in force. The other nodes get it through Kafka.",
+        "block" => "The block is in force. Every known node has confirmed it.",
+        "block-partly" => "The block holds on one node at least, but not every node has confirmed it yet.",
+        "unblock-partly" => {
+            "The block is lifted on one node at least, but not every node has confirmed that yet."
+        }
         "block-here" => "The block is in force. Without Kafka, it holds on that one node.",
         "unblock" => "The block is lifted.",
         _ => return None,

@@ -37,6 +37,8 @@ struct Page {
     privileged: EventTable,
     may_list: bool,
     controls: Vec<Control>,
+    /// For those that are shown, the nodes that have confirmed each.
+    reaches: Vec<String>,
     /// The overview's period as a search.
     search: Fields,
 }
@@ -78,6 +80,7 @@ pub(crate) fn show(visitor: &Visitor<'_>, query: &Fields) -> Result<Reply> {
         trail: TrailPanel::new(&overview.trail),
         privileged: EventTable::new(&privileged.events),
         may_list,
+        reaches: controls.iter().take(SHORT_LIST).map(|it| visitor.app.standing.reach(it)).collect(),
         controls,
         search,
         overview,

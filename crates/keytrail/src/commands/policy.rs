@@ -53,6 +53,10 @@ pub(crate) fn run(
     vocabulary.idps =
         settings.as_ref().map(|it| it.access.idps.iter().map(|idp| idp.issuer.clone()).collect());
     let policy = keytrail_server::load_policy(&file, &vocabulary).map_err(|error| anyhow!(error))?;
+    if !policy.warnings().is_empty() {
+        policy.warnings().iter().for_each(|warning| tell(format!("{}, {warning}", file.display())));
+        anyhow::bail!("a node would load this policy, but those rules never match");
+    }
     tell(format!("{} is in order. Events will call it {}.", file.display(), policy.digest()));
 
     let journal = config.map(|config| config.journal.dir).filter(|dir| dir.is_dir());

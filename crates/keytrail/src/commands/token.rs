@@ -61,8 +61,12 @@ pub(crate) enum Command {
     },
     /// End a token, and every copy narrowed from it
     Revoke {
-        /// An id from `keytrail token inspect` or from an event
-        id: String,
+        /// An id from `keytrail token inspect`, or an event's `root_token_id`
+        #[arg(required_unless_present = "operator")]
+        id: Option<String>,
+        /// End every token that was minted under this name so far
+        #[arg(long, value_name = "NAME", conflicts_with = "id")]
+        operator: Option<String>,
         #[command(flatten)]
         order: OrderArgs,
     },
@@ -110,7 +114,11 @@ pub(crate) fn run(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
             operator::attenuate(&token, &narrowing)?
         }
         Command::Inspect { token } => return inspect(&token.read()?, config),
-        Command::Revoke { id, order } => return order.give(&ControlAction::RevokeToken, &id, None, config),
+        Command::Revoke { id, operator, order } => {
+            let action =
+                if id.is_some() { ControlAction::RevokeToken } else { ControlAction::RevokeOperator };
+            return order.give(action, &id.or(operator).unwrap_or_default(), None, config);
+        }
     };
     say(&*token)?;
     // Minting leaves no event, so this is the moment to note the id.

@@ -76,6 +76,8 @@ pub(crate) struct Config {
     #[serde(default)]
     limits: Limits,
     #[serde(default)]
+    controls: keytrail_server::ControlSettings,
+    #[serde(default)]
     pub(crate) outbound: Outbound,
     #[serde(default)]
     pub(crate) keys: keytrail_keys::Settings,

@@ -74,6 +74,7 @@ impl Config {
         settings.tls.clone_from(&self.tls);
         settings.keys.clone_from(&self.keys);
         settings.outbound.clone_from(&self.outbound);
+        settings.controls = self.controls;
         settings.accept_lost_keys = self.accept_lost_keys;
         settings.digest.clone_from(&self.audited.digest);
         settings.values.clone_from(&self.audited.values);

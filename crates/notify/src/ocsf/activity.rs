@@ -142,6 +142,7 @@ impl Fields {
         };
         let Some(Value::Object(mut fields)) = fields else { return Self(Map::new()) };
         fields.retain(|name, _| !["v", "log", "seq", "time", "type"].contains(&name.as_str()));
+        fields.extend(event.root_token_id.clone().map(|id| ("root_token_id".into(), id.into())));
         Self(fields)
     }
 

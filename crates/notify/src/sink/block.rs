@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
 use keytrail_access::operator::{self, Action, Narrowing, OperatorKeys, Request};
+use keytrail_admin::{AdminClient, AdminError, Order};
 use keytrail_detect::{Finding, rules};
+use keytrail_event::ControlAction;
 use keytrail_files::Secret;
-use reqwest::StatusCode;
-use serde_json::json;
+use url::Url;
+use zeroize::Zeroizing;
 
 use super::{SendError, Sink, findings};
-use crate::http::{Endpoint, Http};
+use crate::http::Http;
 use crate::{Item, settings};
 
 /// A backlog, or a sink that is new, must not block people for what is long over.
@@ -22,7 +24,7 @@ const MAX_REMEMBERED: usize = 10_000;
 
 pub(super) struct Block {
     settings: settings::Block,
-    nodes: Vec<Endpoint>,
+    nodes: Vec<AdminClient>,
     /// The findings that were acted on, so that a later revision does not undo a person's unblock.
     done: VecDeque<String>,
 }
@@ -51,28 +53,29 @@ impl Block {
         if settings.rules.is_empty() || !settings.rules.iter().all(known) {
             return Err("`rules` must name detection rules, such as [\"burst\"]".into());
         }
-        let mut nodes: Vec<_> =
-            settings.admin.iter().map(|url| http.endpoint(url)).collect::<Result<_, _>>()?;
-        nodes.iter_mut().for_each(|node| node.set_path("/admin/v1/controls"));
+        let connect = |url: &Secret| {
+            let url = url.reveal().map_err(|error| format!("`admin`: {error}"))?;
+            let url = Url::parse(url.trim()).map_err(|error| format!("`admin` is not a URL: {error}"))?;
+            AdminClient::new(&url, http.0).map_err(|error| format!("`admin`: {error}"))
+        };
+        let nodes: Vec<_> = settings.admin.iter().map(connect).collect::<Result<_, _>>()?;
         if nodes.is_empty() {
             return Err("`admin` must list the URL of at least one node's admin listener".into());
         }
-        let mut block = Self { settings: settings.clone(), nodes, done: VecDeque::new() };
-        block.authorize()?;
+        let block = Self { settings: settings.clone(), nodes, done: VecDeque::new() };
+        block.token()?;
         Ok(block)
     }
 
     /// Reads the token afresh, so that its file can be renewed, and narrows it to this one job.
     /// The cap is in the token, so the nodes hold it through restarts and across auditors.
-    fn authorize(&mut self) -> Result<(), String> {
+    fn token(&self) -> Result<Zeroizing<String>, String> {
         let mut narrowing = Narrowing::default();
         narrowing.actions = vec![Action::Block];
         narrowing.longest = Some(self.settings.lasts());
         narrowing.per_hour = Some(self.settings.max_per_hour.unwrap_or(DEFAULT_PER_HOUR));
         let given = self.settings.token.reveal().map_err(|error| format!("`token`: {error}"))?;
-        let token = operator::attenuate(&given, &narrowing).map_err(|error| format!("`token`: {error}"))?;
-        let token = Secret::Text(token);
-        self.nodes.iter_mut().try_for_each(|node| node.authorize("Bearer", &token))
+        operator::attenuate(&given, &narrowing).map_err(|error| format!("`token`: {error}"))
     }
 
     fn whom<'a>(&self, finding: &'a Finding) -> Option<&'a str> {
@@ -85,32 +88,29 @@ impl Block {
     }
 
     /// One node is enough: it passes the control on.
-    fn block(&mut self, email: &str, finding: &Finding) -> Result<(), SendError> {
-        self.authorize().map_err(SendError::new)?;
-        let (reason, duration) = (
-            format!("finding {} ({})", finding.id, finding.rule),
-            format!("{}s", self.settings.lasts().as_secs()),
-        );
-        let order = json!({"action": "block_user", "target": email, "reason": reason, "duration": duration});
-        let mut outcome = Ok(());
+    fn block(&self, email: &str, finding: &Finding) -> Result<(), SendError> {
+        let token = self.token().map_err(SendError::new)?;
+        let mut order = Order::new(ControlAction::BlockUser, email);
+        order.reason = format!("finding {} ({})", finding.id, finding.rule);
+        order.duration = Some(self.settings.lasts());
+        order.is_exact = true;
+        let mut failure = String::new();
         for node in &self.nodes {
-            outcome =
-                node.exchange(&[], order.to_string().into_bytes()).and_then(|reply| match reply.status {
-                    // Trying again would only block them late. The node has recorded the refusal.
-                    StatusCode::FORBIDDEN | StatusCode::BAD_REQUEST => {
-                        tracing::error!(
-                            finding = finding.id,
-                            "nobody was blocked: the hour's cap is reached, or the token does not allow it"
-                        );
-                        Ok(())
-                    }
-                    _ => node.judge(&reply),
-                });
-            if outcome.is_ok() {
-                break;
+            match node.order(&token, &order) {
+                Ok(_) => return Ok(()),
+                // Trying again would only block them late. The node has recorded the refusal.
+                Err(AdminError::Refused { status: 400 | 403, why }) => {
+                    tracing::error!(
+                        finding = finding.id,
+                        why,
+                        "nobody was blocked: the hour's cap is reached, or the token does not allow it"
+                    );
+                    return Ok(());
+                }
+                Err(error) => failure = error.to_string(),
             }
         }
-        outcome
+        Err(SendError::new(failure))
     }
 }
 

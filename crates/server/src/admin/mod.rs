@@ -1,20 +1,21 @@
 //! The admin listener: probes, metrics and the newest checkpoint for anybody who can reach it, and controls for operators.
 
+mod answer;
 mod order;
+mod seen;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use hyper::body::Incoming;
 use hyper::header::AUTHORIZATION;
 use hyper::{Method, Request, StatusCode};
 use jiff::Timestamp;
 use keytrail_access::operator::{self, Action, Operator, TokenError};
-use keytrail_event::{AdminCall, Body, Cause, Control, ControlAction, Outcome, clip};
+use keytrail_event::{AdminCall, Cause, Control, ControlAction, Outcome, clip};
 use keytrail_http::Peer;
 use serde_json::json;
 
-use self::order::Order;
+use self::order::{Options, Order};
 use crate::app::App;
 use crate::floods::{Allowance, Stranger};
 use crate::reply::{self, Reply};
@@ -26,6 +27,13 @@ const MAX_TOKEN_IDS: usize = 8;
 
 /// Orders take turns from the moment that they are counted until they are in force.
 type Turn<'a> = tokio::sync::MutexGuard<'a, ()>;
+/// An order that may be put in force.
+struct Admitted<'a> {
+    control: Control,
+    options: Options,
+    turn: Turn<'a>,
+}
+
 /// The status, and the cause for both the caller and the record.
 type Refused = (StatusCode, String);
 
@@ -77,7 +85,8 @@ async fn call(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
         detail: None,
         client_ip: Some(app.edge.source(peer, request.headers()).ip),
     };
-    let verdict = judge(&app, request, peer, &mut event).await;
+    let mut root_token_id = None;
+    let verdict = judge(&app, request, peer, &mut event, &mut root_token_id).await;
     if let Err((status, why)) = &verdict {
         (event.outcome, event.status, event.detail) =
             (Outcome::Denied, status.as_u16(), Some(clip(&**why, 512)));
@@ -89,11 +98,11 @@ async fn call(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
             return reply::error(*status, why);
         }
     }
-    let reply = match (app.commit(Body::from(event)).await, verdict) {
+    let reply = match (app.commit(event.with_root_token(root_token_id)).await, verdict) {
         (Err(_), _) => reply::no_journal(),
         (Ok(_), Err((status, why))) => reply::error(status, &why),
-        (Ok(_), Ok(None)) => list(&app, live.settings.has_kafka),
-        (Ok(_), Ok(Some((control, _turn)))) => enforce(&app, control, live.settings.has_kafka).await,
+        (Ok(_), Ok(None)) => answer::list(&app, live.settings.has_kafka),
+        (Ok(_), Ok(Some(admitted))) => answer::enforce(&app, admitted, live.settings.has_kafka).await,
     };
     reply::with_header(reply, "x-request-id", &request_id)
 }
@@ -104,51 +113,68 @@ async fn judge<'a>(
     request: Request<Incoming>,
     peer: Peer,
     event: &mut AdminCall,
-) -> Result<Option<(Control, Turn<'a>)>, Refused> {
+    root_token_id: &mut Option<String>,
+) -> Result<Option<Admitted<'a>>, Refused> {
     if !peer.tls && !peer.ip.is_loopback() {
         return Err((StatusCode::FORBIDDEN, "tokens are taken over TLS or on loopback only".into()));
     }
     let operator = identify(app, &request)?;
     (event.operator, event.token_id) = (Some(operator.name.clone()), Some(operator.id().to_owned()));
+    *root_token_id = Some(operator.root_id().to_owned());
     let now = Timestamp::now();
     if request.method() != Method::POST {
         return authorize(app, &operator, &Action::List.into(), now).map(|()| None);
     }
 
     let bad_request = |why: String| (StatusCode::BAD_REQUEST, why);
+    let options = Options::parse(request.uri().query().unwrap_or_default()).map_err(bad_request)?;
     let body = keytrail_http::read_body(request.into_body(), MAX_BODY_BYTES, peer.ip).await;
-    let mut order =
-        Order::parse(&body.map_err(|error| bad_request(error.to_string()))?, now).map_err(bad_request)?;
+    // What is in force must be liftable under its own name, whatever an earlier release took.
+    let is_exact = |action: &ControlAction, target: &str| {
+        options.is_exact || (loosens(action) && app.state.controls().is_in_force(action, target, now))
+    };
+    let body = body.map_err(|error| bad_request(error.to_string()))?;
+    let mut order = Order::parse(&body, is_exact, now).map_err(bad_request)?;
     event.action = order.action.to_string();
     event.target = Some(order.target.clone()).filter(|target| !target.is_empty());
 
+    if loosens(&order.action) {
+        // The token may have been revoked on another node.
+        let fresh = app.state.freshness.require(&app.live.load_full().settings).await;
+        fresh.map_err(|refusal| (StatusCode::SERVICE_UNAVAILABLE, refusal.for_operator()))?;
+    }
     let turn = app.lanes.orders.lock().await;
+    let now = Timestamp::now();
     if order.needs.action == Action::Block {
         let others = app.state.controls().blocked_lately(&operator.name, &order.target, now);
         order.needs.blocked_this_hour = Some(u32::try_from(others + 1).unwrap_or(u32::MAX));
     }
     authorize(app, &operator, &order.needs, now)?;
     let controls = app.state.controls();
-    if !controls.has_room_for(&order.action, &order.target, now) {
-        return Err((StatusCode::CONFLICT, "this node holds as many controls as it can".into()));
+    if !controls.admits(&operator.name, &order.action, &order.target, now) {
+        return Err((
+            StatusCode::CONFLICT,
+            "this operator has given as many such orders as a node holds for one".into(),
+        ));
     }
-    let issued = controls.next_issue(&order.action, &order.target, now);
     let Order { action, target, until, reason, .. } = order;
-    let mut token_ids = if action == ControlAction::ApproveExport { operator.ids } else { Vec::new() };
-    token_ids.truncate(MAX_TOKEN_IDS);
-    Ok(Some((
-        Control {
-            id: event.request_id.clone(),
-            issued,
-            action,
-            target,
-            until,
-            operator: operator.name,
-            reason,
-            token_ids,
-        },
-        turn,
-    )))
+    // A node that is to be forgotten may have had a clock that was ahead.
+    let heard =
+        (action == ControlAction::ForgetNode).then(|| app.state.peers.lock().last_heard(&target)).flatten();
+    let issued = controls.next_issue(&action, &target, now).max(heard.unwrap_or(now));
+    let mut token_ids = Vec::new();
+    if action == ControlAction::ApproveExport {
+        token_ids.extend(operator.ids.into_iter().take(MAX_TOKEN_IDS).chain([operator.key_id]));
+    }
+    let id = event.request_id.clone();
+    let control = Control { id, issued, action, target, until, operator: operator.name, reason, token_ids };
+    Ok(Some(Admitted { control, options, turn }))
+}
+
+/// Whether an order lets more keys out than before.
+fn loosens(action: &ControlAction) -> bool {
+    use ControlAction::*;
+    matches!(action, UnblockUser | UnblockResource | LiftLockdown | ApproveExport | ForgetNode)
 }
 
 fn identify(app: &App, request: &Request<Incoming>) -> Result<Operator, Refused> {
@@ -165,7 +191,8 @@ fn authorize(
     request: &operator::Request,
     now: Timestamp,
 ) -> Result<(), Refused> {
-    operator.may(request, |id| app.state.controls().is_revoked(id), now).map_err(token_refusal)?;
+    let is_revoked = app.state.controls().has_revoked(operator);
+    operator.may(request, |_| is_revoked, now).map_err(token_refusal)?;
     let is_admitted =
         app.floods.admit(Allowance::AdminCalls, &operator.name, &app.live.load().settings.limits);
     if is_admitted {
@@ -178,31 +205,4 @@ fn authorize(
 fn token_refusal(error: TokenError) -> Refused {
     let is_valid = matches!(error, TokenError::Role(..) | TokenError::Narrowed);
     (if is_valid { StatusCode::FORBIDDEN } else { StatusCode::UNAUTHORIZED }, error.to_string())
-}
-
-fn list(app: &App, is_shared: bool) -> Reply {
-    let controls: Vec<_> = app.state.controls().in_force(Timestamp::now()).cloned().collect();
-    let ignored = app.ignored_controls.load(Ordering::Relaxed);
-    let body =
-        json!({"controls": controls, "shared": is_shared, "synced": app.state.synced(), "ignored": ignored});
-    reply::json(StatusCode::OK, body.to_string())
-}
-
-async fn enforce(app: &App, control: Control, is_shared: bool) -> Reply {
-    let lifted = app.state.controls().ended_by(&control, Timestamp::now());
-    // In force first, as a block must not wait for a disk. The call's own event is already there.
-    app.state.apply(control.clone(), |_| {});
-    match app.commit(Body::from(control.clone())).await {
-        Ok(_) => reply::json(
-            StatusCode::OK,
-            json!({"control": control, "shared": is_shared, "lifted": lifted}).to_string(),
-        ),
-        Err(_) => {
-            app.journal.note(control);
-            reply::error(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "the order is in force, and may not survive a restart; give it again",
-            )
-        }
-    }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use keytrail_access::operator::{Action, Request};
-use keytrail_event::{ControlAction, clip};
+use keytrail_event::{ControlAction, clip, names};
 use keytrail_files::Span;
 use serde::Deserialize;
 
@@ -20,6 +20,33 @@ pub(super) struct Order {
     pub(super) needs: Request,
 }
 
+/// What the query of an order asks for. Unknown names are passed over, as the first release does with all.
+#[derive(Default)]
+pub(super) struct Options {
+    /// How long to wait for the other nodes. `None` also skips the search for the target.
+    pub(super) wait: Option<Duration>,
+    /// The target is not to be read as something that was typed.
+    pub(super) is_exact: bool,
+}
+
+impl Options {
+    pub(super) fn parse(query: &str) -> Result<Self, String> {
+        let mut options = Self::default();
+        for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
+            match &*name {
+                "wait" if value == "0ms" => options.wait = Some(Duration::ZERO),
+                "wait" => {
+                    let wait: Span = value.parse().map_err(|why| format!("wait: {why}"))?;
+                    options.wait = Some(wait.0.min(keytrail_admin::MAX_WAIT));
+                }
+                "exact" => options.is_exact = value.parse().map_err(|_| "exact is true or false")?,
+                _ => {}
+            }
+        }
+        Ok(options)
+    }
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Written {
@@ -33,7 +60,12 @@ struct Written {
 }
 
 impl Order {
-    pub(super) fn parse(body: &[u8], now: Timestamp) -> Result<Self, String> {
+    /// `is_exact` says whether an action's target is to be taken letter for letter.
+    pub(super) fn parse(
+        body: &[u8],
+        is_exact: impl Fn(&ControlAction, &str) -> bool,
+        now: Timestamp,
+    ) -> Result<Self, String> {
         use ControlAction::*;
         let Written { action, target, reason, duration } =
             serde_json::from_slice(body).map_err(|error| format!("the body is not an order: {error}"))?;
@@ -50,7 +82,7 @@ impl Order {
             }
             ApproveExport => (Action::Approve, true),
             CloseExport => (Action::Approve, false),
-            RevokeToken => (Action::Revoke, false),
+            RevokeToken | RevokeOperator | ForgetNode => (Action::Revoke, false),
             _ => return Err("the action is not a known one".into()),
         };
         if lasts.is_some_and(|lasts| !can_end || lasts < Duration::from_secs(1)) {
@@ -63,7 +95,8 @@ impl Order {
             lasts.map(|lasts| now.checked_add(lasts).map_err(|_| "the duration is too long")).transpose()?;
         let mut needs = Request::from(needs);
         needs.lasts = lasts;
-        Ok(Self { target: normal_target(&action, target.trim())?, action, until, reason, needs })
+        let target = normal_target(&action, target.trim(), |target| is_exact(&action, target))?;
+        Ok(Self { target, action, until, reason, needs })
     }
 }
 
@@ -73,19 +106,34 @@ fn fits(text: &str, max_bytes: usize) -> bool {
 }
 
 /// A target that can match nothing is refused, since its block would only look like one.
-fn normal_target(action: &ControlAction, target: &str) -> Result<String, &'static str> {
+fn normal_target(
+    action: &ControlAction,
+    target: &str,
+    is_exact: impl Fn(&str) -> bool,
+) -> Result<String, String> {
     use ControlAction::*;
+    let lower_case = target.to_ascii_lowercase();
     let is_token_id = target.len() == 32 && target.bytes().all(|byte| byte.is_ascii_hexdigit());
-    match action {
-        Lockdown | LiftLockdown if target.is_empty() => Ok(String::new()),
-        Lockdown | LiftLockdown => Err("a lockdown has no target"),
-        _ if target.is_empty() || !fits(target, MAX_TARGET_BYTES) => Err("the target is missing or too long"),
-        BlockResource | UnblockResource => Ok(target.to_owned()),
-        RevokeToken if !is_token_id => {
-            Err("a token's id is 32 hex digits; `keytrail token inspect` shows it")
-        }
-        RevokeToken => Ok(target.to_ascii_lowercase()),
-        _ if !target.contains('@') => Err("the target must be an email address"),
-        _ => Ok(target.to_ascii_lowercase()),
-    }
+    let refuse = |why: &str| Err(why.to_owned());
+    let typed = |name: Result<String, names::NameError>| {
+        name.map_err(|why| format!("the target matches nothing: {why}"))
+    };
+    let target = match action {
+        Lockdown | LiftLockdown if target.is_empty() => return Ok(String::new()),
+        Lockdown | LiftLockdown => refuse("a lockdown has no target"),
+        _ if target.is_empty() => refuse("the target is missing"),
+        BlockResource | UnblockResource if is_exact(target) => Ok(target.to_owned()),
+        BlockResource | UnblockResource => typed(names::resource(target)),
+        RevokeToken if is_token_id => Ok(lower_case),
+        RevokeToken => refuse("a token's id is 32 hex digits; `keytrail token inspect` shows it"),
+        RevokeOperator if is_exact(&lower_case) => Ok(lower_case),
+        RevokeOperator => Some(names::unwrap_address(target))
+            .filter(|name| !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_graphic()))
+            .ok_or("it must be one operator's name, as events have it".into()),
+        ForgetNode if target.contains('/') && !target.contains(char::is_whitespace) => Ok(target.to_owned()),
+        ForgetNode => refuse("a node is named by its log, which `keytrail controls` shows"),
+        _ if is_exact(&lower_case) && target.contains('@') => Ok(lower_case),
+        _ => typed(names::person(target)),
+    }?;
+    if fits(&target, MAX_TARGET_BYTES) { Ok(target) } else { refuse("the target is too long") }
 }

@@ -72,8 +72,10 @@ impl<'a> Case<'a> {
             self.charge()?;
         }
         let grant = verified.grant(&self.decision)?;
+        app.state.freshness.require(&live.settings).await?;
         let now = Timestamp::now();
-        app.state.controls().judge(&self.decision, live.settings.two_person_rule, now)?;
+        self.decision.approvals =
+            app.state.controls().authorize(&self.decision, live.settings.two_person_rule, now)?;
         let keys = app.keys.load_full();
         let work = Work::prepare(self, &request, &grant, &keys.ring)?;
         if let Some(policy) = policy {

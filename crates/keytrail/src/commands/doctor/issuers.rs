@@ -83,6 +83,9 @@ fn check_discovery(report: &mut Report, idp: &Idp, keys: &KeySet, online: Online
 
 /// A policy sees only the claims that the user's own IdP lists, so a `reject if` could pass some staff by.
 pub(super) fn check_claims(report: &mut Report, idps: &[Idp], policy: Option<&Policy>) {
+    for warning in policy.into_iter().flat_map(Policy::warnings) {
+        report.warn("policy", warning, "Correct the rule, which never matches");
+    }
     for claim in policy.into_iter().flat_map(Policy::claims) {
         for idp in idps.iter().filter(|idp| !idp.guests && !idp.claims.contains(claim)) {
             let found =

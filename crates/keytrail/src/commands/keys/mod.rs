@@ -125,23 +125,20 @@ fn announce(ring: &Keyring, config: &Config) -> anyhow::Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     };
     let (url, deadline) = (url.join("/metrics")?, Instant::now() + WAIT_FOR_SERVICE);
-    let loaded = || {
-        let page = caller.call(&url, &[], None).ok()?.body;
-        str::from_utf8(&page)
-            .ok()?
-            .lines()
-            .find_map(|line| line.strip_prefix("keytrail_keyring_generation ")?.parse::<u64>().ok())
-    };
+    // A count of changes would not do: an older copy that was changed has the same count, and is refused.
+    let wanted = format!("keytrail_keyring_info{{fingerprint=\"{}\"}}", ring.fingerprint());
     let outcome = loop {
-        match loaded() {
+        let page = caller.call(&url, &[], None).map(|page| String::from_utf8_lossy(&page.body).into_owned());
+        match page.ok().filter(|page| page.contains("keytrail_keyring_generation")) {
             None => {
                 break "No service answers on this host; each records the change when it loads the keyring.";
             }
-            Some(generation) if generation >= ring.generation() => {
-                break "The running service has recorded the change.";
+            Some(page) if page.contains(&wanted) => break "The running service has recorded the change.",
+            Some(page) if !page.contains("keytrail_keyring_info") => {
+                break "warning: the running service is of an earlier release, and cannot confirm the change; see its log.";
             }
             Some(_) if Instant::now() > deadline => {
-                break "warning: the running service has not taken the keyring; see its log.";
+                break "warning: the running service has not taken the keyring, so the change is not in force; see its log.";
             }
             Some(_) => std::thread::sleep(Duration::from_millis(50)),
         }
