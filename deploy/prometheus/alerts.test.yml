@@ -61,9 +61,11 @@ tests:
       - {series: 'keytrail_auditor_leads{instance="z"}', values: 0x70}
       - {series: 'keytrail_auditor_leads{instance="y"}', values: 0x70}
       - {series: 'keytrail_auditor_task_failing{instance="z", task="consume"}', values: 1x70}
+      - {series: 'keytrail_auditor_node_confirmed{instance="z", node="a"}', values: 0x70}
+      - {series: 'keytrail_auditor_witness_up{instance="z", witness="w"}', values: 0x70}
       - {series: 'keytrail_auditor_sink_failing{instance="z", sink="siem"}', values: 1x70}
       - {series: 'keytrail_auditor_open_findings{instance="z", severity="critical"}', values: 1x70}
     promql_expr_test:
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 70m
-        exp_samples: [{labels: "{}", value: 22}]
+        exp_samples: [{labels: "{}", value: 24}]

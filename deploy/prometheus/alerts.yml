@@ -55,7 +55,9 @@ groups:
           summary: "{{ $labels.instance }} misses Google's target of 99% within 200 ms."
           description: "Look at the time of a journal sync first."
       - alert: KeytrailKeyringsDiffer
-        expr: max(keytrail_keyring_generation) != min(keytrail_keyring_generation)
+        expr: >-
+          max(keytrail_keyring_generation) != min(keytrail_keyring_generation)
+          or count(count by (fingerprint) (keytrail_keyring_info)) > 1
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -165,6 +167,20 @@ groups:
         annotations:
           summary: "The task {{ $labels.task }} of {{ $labels.instance }} is failing."
           description: "Its log has the cause."
+      - alert: KeytrailNodeNotConfirmed
+        expr: keytrail_auditor_node_confirmed == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The auditor cannot confirm that it has the whole log of {{ $labels.node }}."
+          description: "The console's overview says whether the node is silent or its events are missing."
+      - alert: KeytrailWitnessFailing
+        expr: keytrail_auditor_witness_up == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.witness }} is not cosigning the trail."
+          description: "Run keytrail auditor witness status."
       - alert: KeytrailDeliveryFailing
         expr: keytrail_auditor_sink_failing == 1
         for: 10m

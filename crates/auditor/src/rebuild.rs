@@ -96,7 +96,7 @@ fn drop_derived(store: &Store) -> Result<()> {
     store.set(State::RebuildEvents, count_verified(store)? as i64)?;
     // Logs keep their numbers, which the events that are still to come refer to.
     store.execute("UPDATE logs SET next = 0, last_time = 0, stopped = 0", &[])?;
-    for table in ["stretches", "pauses", "tallies", "triage", "detector", "recorded"] {
+    for table in ["stretches", "pauses", "tallies", "triage", "detector", "recorded", "unmatched"] {
         store.execute(&format!("DELETE FROM {table}"), &[])?;
     }
     let tails = "INSERT INTO stretches (log, start_seq, start_frontier, start_checkpoint) SELECT id, 0, ?1, ?1 FROM logs";

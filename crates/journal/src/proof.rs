@@ -26,6 +26,8 @@ pub enum ProofError {
     Damaged,
     #[error("this is not a proof file, which starts with {FIRST_LINE}, the event and its index")]
     Malformed,
+    #[error("it holds the proofs of several events; check them one at a time")]
+    Several,
     #[error("its checkpoint is not valid: {0}")]
     Checkpoint(#[from] CheckpointError),
     #[error("the event is not the one that the log holds at that index")]
@@ -43,6 +45,10 @@ pub struct Proof {
 }
 
 impl Proof {
+    pub(crate) fn unchecked_event(&self) -> &[u8] {
+        &self.event
+    }
+
     /// Proves event `seq` under the first checkpoint after it. This reads one segment, however long the log.
     pub fn from_journal(dir: &Path, seq: u64) -> Result<Self, ProofError> {
         let (mut reader, mut prover) = (Reader::from_segment_of(dir, seq)?, Prover::new(seq));

@@ -58,27 +58,30 @@ impl NodeState {
     /// `host` is how other nodes show this one to people.
     pub(crate) fn load(journal: &Journal, ring: &Keyring, host: String) -> io::Result<Self> {
         let (found, provenance) = Snapshot::read(journal.dir(), ring)?;
-        let is_trusted = match provenance {
+        let is_of_this_log = found.log == journal.name();
+        let has_trusted_format = match provenance {
             Provenance::Authentic => true,
-            Provenance::Legacy => journal.legacy() == Legacy::Accept,
+            Provenance::Legacy => journal.legacy() == Legacy::Accept && is_of_this_log,
             Provenance::Missing | Provenance::Forged => false,
         };
-        let (saved, ignored) =
-            if is_trusted { (found, Vec::new()) } else { (Snapshot::default(), found.controls) };
-        let mut marks = saved.marks;
-        let mut controls = Controls::default();
-        let now = Timestamp::now();
-        saved.controls.into_iter().for_each(|control| controls.apply(control, now));
-
-        // A snapshot that was carried over to a new log still holds.
-        let from = if saved.log == journal.name() { saved.next } else { 0 };
+        let from = if has_trusted_format && is_of_this_log { found.next } else { 0 };
         let replayed = journal.replay(from, &["control.applied", "keys.changed", "service.started"]);
         let replayed = replayed.map_err(|error| {
             io::Error::other(format!(
                 "in the journal, {error}. One could be a block; run `keytrail log verify`"
             ))
         })?;
-        let mut has_run = false;
+        let is_partial = replayed.first > from;
+        let has_run = replayed.events.iter().any(|event| matches!(event.body, Body::Started(_)));
+
+        // Another log's snapshot is carried over at a new log's first start. Later, it was put there.
+        let is_trusted = has_trusted_format && (is_of_this_log || !(has_run || is_partial));
+        let (saved, ignored) =
+            if is_trusted { (found, Vec::new()) } else { (Snapshot::default(), found.controls) };
+        let mut marks = saved.marks;
+        let mut controls = Controls::default();
+        let now = Timestamp::now();
+        saved.controls.into_iter().for_each(|control| controls.apply(control, now));
         let mut on_record = HashSet::new();
         for event in replayed.events {
             match event.body {
@@ -87,11 +90,10 @@ impl NodeState {
                     controls.apply(control, now);
                 }
                 Body::KeysChanged(change) => marks.note(&change),
-                _ => has_run = true,
+                _ => {}
             }
         }
 
-        let is_partial = replayed.first > from;
         let drops_a_control = ignored.iter().any(|control| controls.is_news(control, now));
         let (detail, keeps_file) = match provenance {
             Provenance::Forged => ("its MAC does not hold under this keyring", true),
@@ -101,6 +103,7 @@ impl NodeState {
             Provenance::Legacy if !is_trusted && drops_a_control => {
                 ("it has format 1, which has no MAC, and holds controls that no event gives", true)
             }
+            Provenance::Authentic if !is_trusted => ("it is of another log", drops_a_control),
             Provenance::Missing if has_run || is_partial => ("it was missing", false),
             _ if is_partial => {
                 ("the journal no longer holds all the events that an authentic one would lack", false)
@@ -110,7 +113,7 @@ impl NodeState {
         if !detail.is_empty() {
             record_rebuild(journal, detail, replayed.first, keeps_file)?;
         }
-        if saved.log != journal.name() {
+        if !is_of_this_log {
             restate(journal, controls.all(now).filter(|control| !on_record.contains(&control.id)))?;
         }
         hold_to_keys(&mut controls, ring);

@@ -21,11 +21,15 @@ fn metrics_in(text: &str) -> BTreeSet<&str> {
 fn every_metric_that_is_named_is_exposed_and_every_one_is_documented() {
     let (kafka, console) = (Kafka::shared(), Port::reserve());
     let topic = kafka.fresh_topic();
-    let mut node = Node::prepare(sections(&format!(
-        "[kafka]\nbrokers = '{}'\ntopic = '{}'\n[auditor]\nlisten = '{console}'\n\
+    let (mut node, witness) = (Node::prepare(Setup::default()), Witness::start("w.example.com"));
+    node.configure(sections(&format!(
+        "[kafka]\nbrokers = '{}'\ntopic = '{}'\n[auditor]\nlisten = '{console}'\nnodes = ['http://{}']\n\
+         [auditor.witness]\nservers = [{}]\n\
          [[auditor.notify.file]]\npath = 'findings.jsonl'\n[outbound]\nca = 'tls.crt'",
         kafka.brokers(),
-        topic.name()
+        topic.name(),
+        node.admin_port,
+        witness.config()
     )));
     write_certificate(node.dir());
     node.launch();

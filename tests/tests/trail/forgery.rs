@@ -101,3 +101,35 @@ fn a_crash_and_a_change_of_the_checkpoint_key_raise_no_alarm() {
     run(&node, "log verify --key log.pub --strict journal").ok();
     assert_eq!((report(&node)["summary"]["allowed"].as_u64(), alarms(&node)), (Some(4), vec![]));
 }
+
+#[test]
+fn a_snapshot_from_elsewhere_neither_lifts_a_block_nor_adds_one() {
+    let mut node = Node::prepare(Setup::default());
+    let path = node.path("journal/state.json");
+    let forged = json!({
+        "version": 1, "log": "x", "next": 0, "keyring_generation": 0, "wrapping_keys": [], "controls_synced": null,
+        "controls": [{"id": "1", "issued": "2026-01-01T00:00:00Z", "action": "block_user", "target": ANN, "operator": BOB}],
+    });
+    fs::create_dir(node.path("journal")).unwrap();
+    fs::write(&path, forged.to_string()).unwrap();
+    node.launch();
+    decide(&node, 2);
+    assert!(node.await_event("state.rebuilt")["file"].is_string());
+    node.stop();
+    let without_block = fs::read(&path).unwrap();
+
+    // A block is carried over to a new log, and is then on record there.
+    node.launch();
+    block(&node, BOB);
+    node.stop();
+    fs::remove_file(newest_segment(&node)).unwrap();
+    node.launch();
+    node.stop();
+    assert_eq!((node.events_of("control.applied").len(), node.events_of("state.rebuilt").len()), (1, 0));
+
+    fs::write(&path, without_block).unwrap();
+    node.launch();
+    decide(&node, 1);
+    node.refused(&node.wrap(BOB, FILE), 403, "blocked");
+    assert_eq!(node.await_event("state.rebuilt")["detail"], "it is of another log");
+}

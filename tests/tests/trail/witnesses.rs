@@ -63,6 +63,9 @@ fn a_quorum_can_be_demanded_offline_of_a_trail_and_of_one_event() {
     fs::write(node.path("mixed.proof"), part("late.proof", 1) + &part("early.proof", 2)).unwrap();
     run(&node, &format!("log check-proof {both} --quorum 1 mixed.proof")).fails_with("does not record");
 
+    fs::write(node.path("two.proof"), part("late.proof", 1) + &part("early.proof", 1)).unwrap();
+    run(&node, &format!("log check-proof {KEYS} two.proof")).fails_with("one at a time");
+
     let policy = format!("witness a {}\nwitness b {}\ngroup g any a b\nquorum g\n", first.key, second.key);
     fs::write(node.path("policy"), policy).unwrap();
     let by_policy =
@@ -105,6 +108,64 @@ fn a_node_that_rewrites_its_log_or_begins_another_is_caught_by_what_was_witnesse
     save(&node, "log export", "export");
     run(&node, &format!("{demand} export")).fails_with("is not here");
     run(&node, &format!("{demand} --partial export")).ok();
+}
+
+#[test]
+fn a_fresh_store_is_held_to_what_was_witnessed_and_so_is_a_trail_without_its_start() {
+    let witness = Witness::start("w1.example.com");
+    let (mut node, backup) = (witnessed_by(&[&witness], ""), Scratch::create());
+    node.stop();
+    copy(&node.path("journal"), backup.path());
+    node.launch();
+    node.stop();
+    run(&node, "auditor witness sync").ok();
+    let witnessed_size = node.events().len() - 1;
+    let with_fresh_store = |node: &Node| {
+        for file in ["auditor.db", "auditor.db-wal", "auditor.db-shm"] {
+            let _ = fs::remove_file(node.path("auditor").join(file));
+        }
+        (report(node)["trail"]["verdict"].as_str().unwrap().to_owned(), alarms(node).join(", "))
+    };
+    assert_eq!(with_fresh_store(&node), ("whole".into(), String::new()));
+
+    roll_back(&node, "journal", backup.path());
+    assert_eq!(with_fresh_store(&node), ("damaged".into(), "high: Witnessed events are missing".into()));
+    node.launch();
+    decide(&node, 9);
+    node.stop();
+    assert_eq!(with_fresh_store(&node), ("damaged".into(), "critical: A witnessed log was rewritten".into()));
+
+    // Wherever the second history is made to begin, it passes only by saying that it is a part.
+    run(&node, "auditor witness sync").ok();
+    save(&node, "auditor witness export", "witnessed");
+    let demand = format!("log verify {KEYS} --witness {} --witnessed witnessed", witness.key);
+    let export = run(&node, "log export").ok();
+    for start in 0..export.lines().count() {
+        fs::write(node.path("part"), export.split_inclusive('\n').skip(start).collect::<String>()).unwrap();
+        let flag = if start <= witnessed_size { "--partial " } else { "" };
+        run(&node, &format!("{demand} {flag}part")).fails_with("FAILED");
+    }
+}
+
+#[test]
+fn a_witnessed_log_is_missed_even_if_its_key_is_not_given() {
+    let witness = Witness::start("w1.example.com");
+    let mut node = witnessed_by(&[&witness], "");
+    node.stop();
+    run(&node, "auditor witness sync").ok();
+    let old_key = fs::read_to_string(node.path("log.pub")).unwrap();
+    fs::remove_dir_all(node.path("journal")).unwrap();
+    run(&node, "keys rotate --purpose checkpoint --now").ok();
+    node.launch();
+    node.stop();
+    run(&node, "auditor witness sync").ok();
+    save(&node, "auditor witness export", "witnessed");
+    save(&node, "log export", "export");
+    let keys = fs::read_to_string(node.path("log.pub")).unwrap();
+    let new_key: String = keys.split_inclusive('\n').filter(|line| !old_key.contains(line)).collect();
+    fs::write(node.path("log.pub"), new_key).unwrap();
+    run(&node, &format!("log verify {KEYS} --witness {} --witnessed witnessed export", witness.key))
+        .fails_with("is not here");
 }
 
 #[test]

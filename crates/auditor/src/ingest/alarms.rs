@@ -42,6 +42,10 @@ pub(crate) enum Alarm {
     /// A node has signed events that have not come through the source.
     CutTail,
     WitnessConflict,
+    /// The store holds another history of a log than was recorded for the witnesses.
+    Rewritten,
+    /// The store lacks events that were recorded for the witnesses.
+    Vanished,
     Silence {
         since: i64,
         until: i64,
@@ -78,6 +82,8 @@ impl Alarm {
             Self::Lost(LossKind::Replaced) => ("gap", High, "T1070", "The topic was replaced"),
             Self::CutTail => ("gap", High, "T1070", "A node's events have not arrived"),
             Self::WitnessConflict => ("fork", Critical, "T1565", "A witness knows another history"),
+            Self::Rewritten => ("fork", Critical, "T1565", "A witnessed log was rewritten"),
+            Self::Vanished => ("gap", High, "T1070", "Witnessed events are missing"),
             Self::Silence { .. } => ("silence", High, "T1562.008", "A log went quiet"),
         };
         Rule { name, title, severity, attack: Some(attack) }
@@ -107,7 +113,8 @@ impl Alarm {
             Self::Unsigned | Self::Foreign | Self::UnsignedTail | Self::UnsignedLog => {
                 Doubt::Unsigned.in_verify()
             }
-            Self::CutTail | Self::RolledBack => Some(verify::Fault::CutTail),
+            Self::CutTail | Self::RolledBack | Self::Vanished => Some(verify::Fault::CutTail),
+            Self::Rewritten => Some(verify::Fault::Rewrite),
             _ => None,
         }
     }
@@ -137,7 +144,7 @@ impl Alarm {
             }
             Self::RolledBack => format!(
                 "The journal of {log} no longer holds event {seq} as it was read, so it was cut or restored from a \
-                 copy; move it aside, and the node begins a new log."
+                 copy; once it is moved aside, a new log begins."
             ),
             Self::Gap => format!("{log} lacks {events} that its checkpoints cover, last from {seq}; {mend}."),
             Self::LateStart => format!("{log} was first seen without {events} of its start; {mend}."),
@@ -174,8 +181,16 @@ impl Alarm {
                  delivered. Check its relay and Kafka; {mend}."
             ),
             Self::WitnessConflict => format!(
-                "The witness {about} of {log}. The auditor's journal was rolled back or rewritten, or a copy of \
+                "For {log}, the witness {about}. The auditor's journal was rolled back or rewritten, or a copy of \
                  its key is in use elsewhere."
+            ),
+            Self::Rewritten => format!(
+                "The events of {log} before {seq} are not those that the auditor's journal recorded for the \
+                 witnesses, so the node's key has signed two histories."
+            ),
+            Self::Vanished => format!(
+                "The auditor's journal records {events} of {log}, from {seq} on, that the source no longer \
+                 has; {mend}."
             ),
             Self::Silence { since, until } => format!(
                 "{log} was quiet for at least {} after event {seq}, with no stop event{}.",

@@ -1,6 +1,6 @@
 //! Stores verified events, with everything that is derived from them one by one.
 
-use keytrail_event::{Body, CheckpointsRecorded, FindingTriaged};
+use keytrail_event::{Body, FindingTriaged};
 
 use super::Intake;
 use super::alarms::Alarm;
@@ -23,6 +23,9 @@ impl Intake<'_> {
         store.insert(INTO, records.iter().map(|record| self.row(log, record)), "")?;
         self.counts.verified += records.len() as u64;
         self.note_pauses(log, records)?;
+        if let (Some(first), Some(last)) = (records.first(), records.last()) {
+            self.note_reached(&log.name, first.seq..last.seq + 2);
+        }
         for record in records {
             self.tallies.add(&log.name, record.time, &record.body);
             if record.seq >= log.next {
@@ -31,9 +34,7 @@ impl Intake<'_> {
             match &record.body {
                 // Only an auditor's key can give a verdict, or speak to the witnesses.
                 Body::FindingTriaged(verdict) if log.is_auditors() => self.triage(verdict, record.time)?,
-                Body::CheckpointsRecorded(it) if log.is_auditors() => {
-                    self.note_recorded(log, record.seq, it)?
-                }
+                Body::CheckpointsRecorded(it) if log.is_auditors() => self.note_recorded(log, record, it)?,
                 Body::Quarantined(it) => self.alarms.raise_about(
                     Alarm::Quarantined,
                     &log.name,
@@ -123,15 +124,6 @@ impl Intake<'_> {
         if !record.is_checkpoint() {
             log.stopped = matches!(record.body, Body::Stopped(_));
         }
-    }
-
-    fn note_recorded(&self, journal: &Log, seq: u64, record: &CheckpointsRecorded) -> Result<()> {
-        let rows = record.checkpoints.iter().filter_map(|note| {
-            let mut lines = note.lines();
-            let (log, size) = (lines.next()?, lines.next()?.parse::<u64>().ok()?);
-            Some(values![&*journal.name, indexable(log), size, seq])
-        });
-        self.store.insert("recorded (journal, log, size, seq)", rows, "ON CONFLICT DO NOTHING")
     }
 
     fn triage(&self, verdict: &FindingTriaged, time: i64) -> Result<()> {

@@ -8,18 +8,21 @@ mod keep;
 mod logs;
 mod losses;
 mod record;
+mod recorded;
 mod stretch;
 mod sweep;
 pub(crate) mod unverified;
 mod verify;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ops::Range;
 
 pub(crate) use alarms::Alarm;
 pub(crate) use keep::indexable;
 pub(crate) use logs::Log;
 pub use losses::{Loss, LossKind};
 pub(crate) use record::{Former, Record};
+pub(crate) use recorded::Unmatched;
 pub use stretch::Fault;
 pub(crate) use stretch::Stretch;
 pub(crate) use sweep::CHECKPOINT_OVERDUE;
@@ -65,6 +68,8 @@ pub(crate) struct Intake<'a> {
     tallies: Tallies,
     pub(crate) alarms: Alarms,
     counts: Counts,
+    /// By log, the sizes at which a recorded checkpoint may have become comparable.
+    reached: BTreeMap<String, Range<u64>>,
 }
 
 impl Auditor {
@@ -84,8 +89,10 @@ impl Auditor {
             tallies: Tallies::default(),
             alarms: Alarms::default(),
             counts: Counts::default(),
+            reached: BTreeMap::new(),
         };
         work(&mut intake)?;
+        intake.match_recorded()?;
         intake.tallies.save(store)?;
         if intake.last_id != last_id {
             store.set(State::LastEventId, intake.last_id)?;

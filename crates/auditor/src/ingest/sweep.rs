@@ -29,6 +29,7 @@ impl Intake<'_> {
                 log.save(self.store)?;
             }
         }
+        self.report_unmatched()?;
         let overdue = read_up_to - CHECKPOINT_OVERDUE;
         let sql = "SELECT log, MIN(received), MAX(time) FROM unverified WHERE status = 'waiting' AND received < ?1 \
             GROUP BY log LIMIT ?2";

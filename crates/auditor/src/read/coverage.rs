@@ -12,7 +12,7 @@ use crate::Period;
 use crate::clock::{self, MINUTE, timestamp};
 use crate::error::Result;
 use crate::findings;
-use crate::ingest::{Alarm, Doubt, Fault, Log, Loss, Stretch};
+use crate::ingest::{Alarm, Doubt, Fault, Log, Loss, Stretch, Unmatched};
 use crate::store::{State, values};
 use crate::tally::{Dimension, Tally};
 
@@ -157,6 +157,9 @@ impl Reading {
             coverage.holes.extend(self.holes(&log, &times)?);
             coverage.pauses.extend(self.pauses(&log, &times, read_up_to)?);
         }
+        // Until the source has been read, what the store lacks may still come.
+        let unmatched = self.unmatched_holes(&times)?.into_iter();
+        coverage.holes.extend(unmatched.filter(|hole| hole.fault == Fault::Fork || !coverage.behind));
         coverage.pauses.sort_by_key(|pause| pause.stopped);
         let is_damaged = coverage.holes.iter().any(|hole| hole.fault != Fault::Start)
             || coverage.unverified.contains_key(&Doubt::Fork)
@@ -184,7 +187,32 @@ impl Reading {
         let holes = Log::all(&self.store)?.into_iter().map(|log| self.holes(&log, &times).map(|it| it.len()));
         let has_fork = self.count_suspects(period)?.contains_key(&Doubt::Fork);
         let losses = Loss::within(&self.store, &times)?.iter().filter(|loss| !loss.accounted_for).count();
-        Ok(holes.sum::<Result<usize>>()? + usize::from(has_fork) + losses)
+        Ok(holes.sum::<Result<usize>>()?
+            + self.unmatched_holes(&times)?.len()
+            + usize::from(has_fork)
+            + losses)
+    }
+
+    /// Witnessed events that the store lacks or holds differently.
+    fn unmatched_holes(&self, times: &Range<i64>) -> Result<Vec<Hole>> {
+        let before = "SELECT time FROM events WHERE log = ?1 AND seq < ?2 ORDER BY seq DESC LIMIT 1";
+        let mut holes = Vec::new();
+        for Unmatched { log, seqs, is_rival, time, .. } in Unmatched::all(&self.store)? {
+            let since = self.store.value::<i64>(before, &values![log.id, seqs.start])?;
+            // All that follows a rewrite rests on it.
+            let until = (!is_rival).then_some(time);
+            if since.is_none_or(|since| since < times.end) && until.is_none_or(|until| until >= times.start) {
+                holes.push(Hole {
+                    log: log.name,
+                    fault: if is_rival { Fault::Fork } else { Fault::Gap },
+                    first: seqs.start,
+                    last: seqs.end - 1,
+                    since: since.map(timestamp),
+                    until: until.map(timestamp),
+                });
+            }
+        }
+        Ok(holes)
     }
 
     fn quarantines(&self, times: &Range<i64>) -> Result<u64> {

@@ -150,6 +150,11 @@ impl Reading {
         if self.event(log, seq)?.is_none() {
             return Err(Error::Request(format!("{log} has no verified event {seq}")));
         }
+        if crate::actions::is_auditors_log(log) {
+            return Err(Error::Request(
+                "an auditor's own events are in `keytrail auditor witness export`".into(),
+            ));
+        }
         let not_yet = || Error::NotWitnessed(format!("no witness has cosigned a record of event {seq}"));
         // The first record of the event in the journal that has the most witnesses for it.
         let sql =

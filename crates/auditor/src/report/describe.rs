@@ -139,7 +139,8 @@ impl Stored {
             }
             Body::KeySetChanged(it) => {
                 let names = |keys: &[IssuerKey]| {
-                    let names: Vec<_> = keys.iter().map(|key| key.kid.as_deref().unwrap_or(&key.thumbprint)).collect();
+                    let names: Vec<_> =
+                        keys.iter().map(|key| key.kid.as_deref().unwrap_or(&key.thumbprint)).collect();
                     names.join(", ")
                 };
                 format!(

@@ -4,8 +4,11 @@ use super::{State, Store, values};
 use crate::error::{Error, Result};
 
 /// Version `n` is entry `n - 1`. A released migration never changes.
-const MIGRATIONS: &[&str] =
-    &[include_str!("../../migrations/0001_trail.sql"), include_str!("../../migrations/0002_witnesses.sql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("../../migrations/0001_trail.sql"),
+    include_str!("../../migrations/0002_witnesses.sql"),
+    include_str!("../../migrations/0003_unmatched.sql"),
+];
 
 impl Store {
     pub(crate) fn migrate(&self) -> Result<()> {

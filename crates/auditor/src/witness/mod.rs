@@ -27,6 +27,11 @@ const SECONDS_PER_DAY: u64 = 86_400;
 impl Auditor {
     /// What a witness's operator needs to register this auditor's log, as a `logs/v0` list.
     pub fn witness_registration(&self, operator: &str, contact: &str) -> Result<String> {
+        if contact.trim().is_empty() {
+            return Err(Error::Request(
+                "the contact is blank; say how a witness's operator can reach you".into(),
+            ));
+        }
         // This also begins the log, if there is none yet.
         self.record_use(operator, "witness register", contact)?;
         let origin = self.own_checkpoint()?.map(|checkpoint| checkpoint.log).unwrap_or_default();
@@ -81,7 +86,8 @@ impl Auditor {
         let mut records = vec![Vec::<String>::new()];
         for log in Log::all(store)?.into_iter().filter(|log| !log.is_auditors()) {
             let Some(tail) = Stretch::load(store, log.id, u64::MAX, u64::MAX, 1)?.pop() else { continue };
-            let sql = "SELECT MAX(size) FROM recorded WHERE journal = ?1 AND log = ?2";
+            let sql = "SELECT MAX(size) FROM (SELECT MAX(size) AS size FROM recorded WHERE journal = ?1 AND log = ?2 \
+                UNION ALL SELECT MAX(size) FROM unmatched WHERE journal = ?1 AND log = ?2) AS sizes";
             let recorded = store.value(sql, &values![&*journal, &*log.name])?.unwrap_or(0);
             let event = Event::parse(&tail.start.checkpoint).ok().filter(|event| event.seq > recorded);
             let opened =

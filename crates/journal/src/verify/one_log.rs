@@ -254,7 +254,8 @@ impl LogCheck {
             has_size |= kept.size == size;
             let roots = if kept.size == size { self.roots_at(size, signed) } else { Vec::new() };
             if roots.is_empty() {
-                if !(kept.is_witnessed && self.anchor.is_none()) {
+                let is_before_start = self.report.events.is_some_and(|events| kept.size < events.first);
+                if !(kept.is_witnessed && is_before_start) {
                     self.report.add_problem(Fault::KeptTooOld, kept.size - 1..kept.size, None);
                 }
             } else if !roots.contains(&kept.root) {

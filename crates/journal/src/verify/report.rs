@@ -177,11 +177,11 @@ impl Fault {
             Self::Fork => ("fork", "the key signed two different histories"),
             Self::BadCheckpoint => ("bad checkpoint", "not valid"),
             Self::Unsigned => ("unsigned", "no valid checkpoint vouches for them"),
-            Self::CutTail => ("cut tail", "covered by the kept checkpoint, and missing here"),
-            Self::Rewrite => ("rewrite", "not the history that the kept checkpoint signed"),
+            Self::CutTail => ("cut tail", "covered by a kept or witnessed checkpoint, and missing here"),
+            Self::Rewrite => ("rewrite", "not the history that a kept or witnessed checkpoint signed"),
             Self::KeptTooOld => (
                 "not comparable",
-                "the trail lacks the place where the kept checkpoint ends; add the earlier events, or leave \
+                "the trail lacks the place where a kept or witnessed checkpoint ends; add the earlier events, or leave \
                  that checkpoint out",
             ),
             Self::Unanchored => (

@@ -52,7 +52,8 @@ pub fn write_evidence(dir: &Path, cosigned: &[SignedCheckpoint], out: &mut dyn W
         }
     }
     if confirmed < cosigned.len() {
-        let why = "it is not the history that the witnesses cosigned";
+        let why = "it is not the history that the witnesses cosigned; put the true journal back, or move this one \
+            aside and register the new log";
         return Err(io::Error::new(io::ErrorKind::InvalidData, why));
     }
     Ok(())
@@ -67,7 +68,6 @@ pub struct Evidence<'a> {
     tree: Tree,
     /// With the number of the event that records each.
     recorded: Vec<(u64, SignedCheckpoint)>,
-    untrusted: u64,
 }
 
 /// What a quorum of witnesses vouches for.
@@ -79,15 +79,13 @@ pub struct Witnessed {
     pub cosignatures: Vec<Cosignature>,
     /// The nodes' checkpoints that it records. Their notes are left out.
     pub checkpoints: Vec<SignedCheckpoint>,
-    /// The number of other recorded checkpoints, which no trusted key signed.
-    pub untrusted: u64,
 }
 
 impl<'a> Evidence<'a> {
-    /// `trusted` holds the auditor's key and the nodes'.
+    /// `trusted` holds the auditor's key.
     pub fn new(trusted: &'a [Verifier], quorum: &'a Quorum) -> Self {
         let (cosigned, recorded) = Default::default();
-        Self { trusted, quorum, has_header: false, cosigned, tree: Tree::default(), recorded, untrusted: 0 }
+        Self { trusted, quorum, has_header: false, cosigned, tree: Tree::default(), recorded }
     }
 
     pub fn push(&mut self, line: &[u8]) -> Result<(), WitnessError> {
@@ -102,7 +100,9 @@ impl<'a> Evidence<'a> {
         let seq = self.tree.size();
         self.tree.push(leaf_hash(line));
         if self.cosigned.iter().any(|it| it.size == self.tree.size() && it.root != self.tree.root()) {
-            return Err(WitnessError::new("the events up to here are not the ones that were cosigned"));
+            return Err(WitnessError::new(
+                "the events up to here are not the ones that were cosigned. Only the exact bytes verify; export it again",
+            ));
         }
         if Envelope::parse(line).is_ok_and(|event| event.kind == "checkpoints.recorded") {
             let Ok(Body::CheckpointsRecorded(record)) = Event::parse(line).map(|event| event.body) else {
@@ -115,6 +115,11 @@ impl<'a> Evidence<'a> {
 
     /// Takes the largest part of the auditor's log that a quorum has cosigned.
     pub fn finish(mut self) -> Result<Witnessed, WitnessError> {
+        if !self.has_header {
+            return Err(WitnessError::new(
+                "it is empty; `keytrail auditor witness export` prints the evidence",
+            ));
+        }
         self.cosigned.sort_by_key(|checkpoint| std::cmp::Reverse(checkpoint.size));
         if self.cosigned.first().is_some_and(|largest| largest.size > self.tree.size()) {
             return Err(WitnessError::new("it ends before the events that were cosigned; export it again"));
@@ -130,12 +135,7 @@ impl<'a> Evidence<'a> {
                 let SignedCheckpoint { log, size, .. } = &same_size[0];
                 let covered = self.recorded.into_iter().filter(|(seq, _)| seq < size);
                 let checkpoints = covered.map(|(_, checkpoint)| checkpoint).collect();
-                return Ok(Witnessed {
-                    origin: log.clone(),
-                    cosignatures,
-                    checkpoints,
-                    untrusted: self.untrusted,
-                });
+                return Ok(Witnessed { origin: log.clone(), cosignatures, checkpoints });
             }
         }
         self.quorum.demand(&cosignatures).and(Err(WitnessError::new("it holds no cosignature")))
@@ -144,7 +144,8 @@ impl<'a> Evidence<'a> {
     fn push_cosigned(&mut self, note: &str) -> Result<(), WitnessError> {
         let checkpoint = SignedCheckpoint::open(note, self.trusted).map_err(|error| {
             WitnessError::new(format!(
-                "the auditor's checkpoint is not valid: {error}; give its log.pub as a key too"
+                "the auditor's checkpoint is not valid: {error}; give its log.pub as a key too or, if you have, \
+                 export the file again"
             ))
         })?;
         if self.cosigned.len() == MAX_COSIGNED || self.cosigned.iter().any(|it| it.log != checkpoint.log) {
@@ -154,16 +155,15 @@ impl<'a> Evidence<'a> {
         Ok(())
     }
 
+    /// The witnesses vouch for the record, so the node's own signature is not asked for: otherwise whoever hands
+    /// over the nodes' keys could leave one out, and with it a log.
     fn push_recorded(&mut self, seq: u64, note: &str) -> Result<(), WitnessError> {
-        match SignedCheckpoint::open(note, self.trusted) {
-            Ok(_) if self.recorded.len() == MAX_RECORDED => {
-                return Err(WitnessError::new(format!("it records over {MAX_RECORDED} checkpoints")));
-            }
-            Ok(checkpoint) => {
-                self.recorded.push((seq, SignedCheckpoint { note: String::new(), ..checkpoint }))
-            }
-            Err(_) => self.untrusted += 1,
+        if self.recorded.len() == MAX_RECORDED {
+            return Err(WitnessError::new(format!("it records over {MAX_RECORDED} checkpoints")));
         }
+        let checkpoint = SignedCheckpoint::read_unverified(note)
+            .map_err(|_| WitnessError::new("a checkpoint that it records is unreadable"))?;
+        self.recorded.push((seq, SignedCheckpoint { note: String::new(), ..checkpoint }));
         Ok(())
     }
 }

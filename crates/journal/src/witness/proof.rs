@@ -72,6 +72,15 @@ impl FromStr for WitnessedProof {
         let mut proofs =
             lines.chunk_by(|_, next| next.trim() != FIRST_LINE).map(|lines| lines.join("\n").parse());
         let event = proofs.next().ok_or(ProofError::Malformed)??;
-        Ok(Self { event, records: proofs.collect::<Result<_, _>>()? })
+        let records: Vec<Proof> = proofs.collect::<Result<_, _>>()?;
+        // A second event would look as if it had been checked too.
+        let is_record = |proof: &Proof| {
+            Event::parse(proof.unchecked_event())
+                .is_ok_and(|it| matches!(it.body, Body::CheckpointsRecorded(_)))
+        };
+        if !records.iter().all(is_record) {
+            return Err(ProofError::Several);
+        }
+        Ok(Self { event, records })
     }
 }

@@ -57,7 +57,7 @@ impl Verdict {
         let meets_demands = lacking_start.is_empty() && unsigned_tails.is_empty() && unwitnessed.is_empty();
         let witnesses = witnessed.as_ref().map(|it| {
             let each = it.cosignatures.iter().map(|it| json!({"name": it.witness.name(), "time": it.time}));
-            json!({"origin": it.origin, "cosigned_by": each.collect::<Vec<_>>(), "other_keys": it.untrusted})
+            json!({"origin": it.origin, "cosigned_by": each.collect::<Vec<_>>()})
         });
         let whole = report.is_whole() && meets_demands && !lacks_a_log;
         Self {
@@ -79,7 +79,10 @@ impl Verdict {
             lines.push(format!("log {}", log.log));
             lines.extend(describe(log).into_iter().map(|line| format!("  {line}")));
             for (logs, problem) in [
-                (&self.lacking_start, "missing start: --require-start needs event 0 or a signed pruning"),
+                (
+                    &self.lacking_start,
+                    "missing start: --require-start needs event 0 or a signed pruning, as does --witnessed without --partial",
+                ),
                 (&self.unsigned_tails, "unsigned: --strict needs a checkpoint after the last event"),
                 (
                     &self.unwitnessed,
@@ -117,9 +120,9 @@ impl Verdict {
                 false => format!("note: the witnessed log {log} is not here, and was not checked"),
             });
         }
-        if witnessed.untrusted > 0 {
-            let checkpoints = count(witnessed.untrusted, "witnessed checkpoint");
-            lines.push(format!("note: {checkpoints} under other keys than those given were not checked"));
+        let mut problems = self.report.logs.iter().flat_map(|log| &log.problems);
+        if problems.any(|problem| problem.fault == Fault::CutTail) {
+            lines.push("note: a trail that was exported before the evidence also looks cut".into());
         }
         lines
     }

@@ -36,7 +36,7 @@ pub(super) struct Args {
     /// What `keytrail auditor witness export` printed. Give the auditor's key too, and the witnesses to demand
     #[arg(long, value_name = "FILE", requires = "demand", help_heading = "Witnesses")]
     witnessed: Option<PathBuf>,
-    /// Allow a file to lack some of the witnessed logs, as one node's export does
+    /// Allow the trail to lack the start of a log, or some of the witnessed logs as one node's export does
     #[arg(long, requires = "witnessed", help_heading = "Witnesses")]
     partial: bool,
     #[command(flatten)]
@@ -72,7 +72,8 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
 
     // A journal's folder holds one log by its nature.
     let all_logs = !args.partial && !args.path.is_dir();
-    let demands = Demands { start: args.require_start, strict: args.strict, all_logs };
+    let start = args.require_start || (witnessed.is_some() && !args.partial);
+    let demands = Demands { start, strict: args.strict, all_logs };
     let verdict = Verdict::new(verification.finish(), demands, witnessed);
     let lines = if args.json { vec![serde_json::to_string(&verdict)?] } else { verdict.in_words() };
     let mut output = Output::new();

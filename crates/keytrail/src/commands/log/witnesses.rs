@@ -39,13 +39,16 @@ impl Demand {
             keys.extend(read_keys(value)?);
         }
         let needed = self.quorum.unwrap_or(keys.len());
-        Ok((!self.witnesses.is_empty()).then(|| Quorum::threshold(keys, needed)).transpose()?)
+        Ok((!self.witnesses.is_empty())
+            .then(|| Quorum::threshold(keys, needed))
+            .transpose()
+            .context("--quorum and --witness")?)
     }
 }
 
 fn read_keys(value: &str) -> anyhow::Result<Vec<WitnessKey>> {
     if !Path::new(value).exists() {
-        return Ok(vec![value.parse().context("--witness names no file")?]);
+        return Ok(vec![value.parse().with_context(|| format!("--witness {value} names no file"))?]);
     }
     let text = read_text(Path::new(value), MAX_FILE_BYTES)?;
     let lines =
