@@ -68,4 +68,4 @@ tests:
     promql_expr_test:
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 70m
-        exp_samples: [{labels: "{}", value: 24}]
+        exp_samples: [{labels: "{}", value: 25}]

@@ -31,6 +31,10 @@ pub trait Replica: Send + 'static {
     /// [`Self::receive`] has returned for every record that the topic held at some moment in the last three
     /// seconds. It is called about once a second while that is so, and never otherwise.
     fn caught_up(&self);
+    /// What the exchange calls, with that moment.
+    fn caught_up_as_of(&self, _moment: Instant) {
+        self.caught_up();
+    }
 }
 
 /// Runs until it is dropped, which does not wait for Kafka.
@@ -97,8 +101,8 @@ impl<R: Replica> Exchange<R> {
             }
             match progress {
                 Ok(Progress::Pending) => {}
-                Ok(Progress::CaughtUp) => {
-                    self.replica.caught_up();
+                Ok(Progress::CaughtUp(moment)) => {
+                    self.replica.caught_up_as_of(moment);
                     self.backoff.reset();
                     may_publish = true;
                 }

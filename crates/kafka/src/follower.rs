@@ -43,8 +43,8 @@ pub(crate) struct Follower {
 pub(crate) enum Progress {
     /// A proof is under way, or the next is not due.
     Pending,
-    /// Every record that the topic held a moment ago has been returned by [`Follower::poll`].
-    CaughtUp,
+    /// Every record that the topic held at this time has been returned by [`Follower::poll`].
+    CaughtUp(Instant),
     /// The topic does not exist, and nothing has been read.
     Missing,
     /// Records that were read are gone, or no more come. Begin again with a new follower.
@@ -119,7 +119,7 @@ impl Follower {
         self.stalled_since = None;
         self.backoff.reset();
         self.ask_at = asked_at + PROVE_EVERY;
-        Ok(if asked_at.elapsed() < MAX_PROOF_AGE { Progress::CaughtUp } else { Progress::Pending })
+        Ok(if asked_at.elapsed() < MAX_PROOF_AGE { Progress::CaughtUp(asked_at) } else { Progress::Pending })
     }
 
     fn ask_for_ends(&mut self, probe: &Probe) -> Result<Progress, ProbeError> {

@@ -101,6 +101,10 @@ impl Replica for Link {
     fn caught_up(&self) {
         self.0.caught_up();
     }
+
+    fn caught_up_as_of(&self, moment: std::time::Instant) {
+        self.0.caught_up_as_of(moment);
+    }
 }
 
 /// Connections must not be able to use up the descriptors that the journal needs.

@@ -107,8 +107,13 @@ impl ControlLink {
 
     /// The carrier has nothing more, as of now.
     pub fn caught_up(&self) {
+        self.caught_up_as_of(Instant::now());
+    }
+
+    /// Every record that the carrier held at `moment` has been received.
+    pub fn caught_up_as_of(&self, moment: Instant) {
         let is_first = self.0.state.freshness.age().is_none();
-        self.0.state.set_synced();
+        self.0.state.set_synced(moment);
         if is_first {
             self.0.save_state();
         }

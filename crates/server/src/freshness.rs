@@ -67,8 +67,9 @@ impl Freshness {
         }
     }
 
-    pub(crate) fn confirm(&self) {
-        self.confirmed.store(self.started.elapsed().as_micros().max(1) as u64, Ordering::Release);
+    pub(crate) fn confirm(&self, moment: Instant) {
+        let since_start = moment.saturating_duration_since(self.started);
+        self.confirmed.store(since_start.as_micros().max(1) as u64, Ordering::Release);
         self.has_caught_up.send_replace(true);
     }
 

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
 use jiff::Timestamp;
 use keytrail_access::Controls;
@@ -166,8 +167,8 @@ impl NodeState {
         self.marks.lock().controls_synced
     }
 
-    pub(crate) fn set_synced(&self) {
-        self.freshness.confirm();
+    pub(crate) fn set_synced(&self, moment: Instant) {
+        self.freshness.confirm(moment);
         self.marks.lock().controls_synced = Some(Timestamp::now());
     }
 
