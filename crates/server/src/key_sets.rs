@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use keytrail_access::{KeySet, KeySetError, Source, Trust};
 use keytrail_event::{DependencyFailed, DependencyRestored, IssuerKey, clip, redact};
+use keytrail_files::Backoff;
 use keytrail_http::{Client, Fetched};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -26,7 +27,7 @@ const WAIT_FOR_FETCH: Duration = Duration::from_secs(3);
 const REREAD_FILE_EVERY: Duration = Duration::from_secs(2);
 /// An issuer can ask for more frequent refreshes than ours, down to this.
 const SHORTEST_CACHE_LIFE: Duration = Duration::from_secs(10);
-const LONGEST_RETRY: Duration = Duration::from_secs(30);
+const RETRY: Backoff = Backoff::new(Duration::from_secs(2), Duration::from_secs(30));
 
 #[derive(Default)]
 pub(crate) struct Followers(Mutex<Vec<(Arc<Follower>, AbortOnDropHandle<()>)>>);
@@ -95,7 +96,7 @@ impl Follower {
         }
         let issuer = &*redact(self.keys.issuer());
         let dependency = || clip(format!("key set of {issuer}"), 512);
-        let mut failures = 0u32;
+        let (mut backoff, mut is_failing) = (RETRY, false);
         loop {
             self.is_fetching.send_replace(true);
             let live = app.live.load_full();
@@ -108,20 +109,20 @@ impl Follower {
             app.metrics.key_set_fetched(issuer, fetched.is_ok());
             let pause = match fetched {
                 Ok(life) => {
-                    if std::mem::take(&mut failures) > 0 {
+                    backoff.reset();
+                    if std::mem::take(&mut is_failing) {
                         tracing::info!(issuer, "the key set can be fetched again");
                         app.journal.note(DependencyRestored { dependency: dependency() });
                     }
                     life.map_or(refresh, |life| life.min(refresh))
                 }
                 Err(detail) => {
-                    if failures == 0 {
+                    if !std::mem::replace(&mut is_failing, true) {
                         tracing::warn!(issuer, detail, "the key set cannot be fetched");
                         app.journal
                             .note(DependencyFailed { dependency: dependency(), detail: clip(detail, 1024) });
                     }
-                    failures = failures.saturating_add(1);
-                    Duration::from_secs(1 << failures.min(8)).min(LONGEST_RETRY).min(refresh)
+                    backoff.next_delay().min(refresh)
                 }
             };
             self.is_fetching.send_replace(false);

@@ -122,7 +122,7 @@ fn a_live_log_that_falls_silent_is_one_finding(kind: Kind) {
 
 fn a_record_out_of_turn_is_reported_once_it_is_overdue(kind: Kind) {
     let (rig, lines) = (Rig::with(kind, NEVER_SILENT, None), short_log().lines);
-    let elsewhere = lines[1].replace("kacls.example.com/a", "kacls.example.com/made-up");
+    let elsewhere = lines[1].replace("kacls.example.com/a", "other.example.com/made-up");
     rig.give(&[&lines[..8], &[lines[1].replace("\"seq\":1", "\"seq\":9000"), elsewhere]].concat());
     rig.tamper("UPDATE unverified SET received = received - 60000000");
     // The two that follow the checkpoint may be true, with their own checkpoint held up.

@@ -44,6 +44,7 @@ const PUBLIC_KAFKA_PROPERTIES: &[&str] = &[
     ".ms",
     ".bytes",
     "client.id",
+    ".scope",
 ];
 
 const HIDDEN: &str = "(hidden)";
