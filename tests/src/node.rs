@@ -132,14 +132,24 @@ impl Node {
         Output::of(&mut self.command(args))
     }
 
+    /// Gives later commands a responder's token.
+    pub fn act_as_responder(&mut self) {
+        let token = self.run(&["token", "mint", "--role", "responder", "--subject", "rita"]).ok();
+        self.env.push(("KEYTRAIL_TOKEN".into(), token.trim().into()));
+    }
+
     /// Starts `keytrail serve`, and waits until it listens.
     pub fn launch(&mut self) {
         self.launch_with(&[]);
     }
 
     pub fn launch_with(&mut self, flags: &[&str]) {
-        assert!(self.running.is_none(), "it is running already");
         let log = File::options().create(true).append(true).open(self.path("serve.log")).unwrap();
+        self.launch_logging_to(log.into(), flags);
+    }
+
+    pub fn launch_logging_to(&mut self, log: Stdio, flags: &[&str]) {
+        assert!(self.running.is_none(), "it is running already");
         let child = self.command(["serve"]).args(flags).stdin(Stdio::null()).stderr(log).spawn().unwrap();
         let mut watchdog = Command::new("sh");
         watchdog.args(["-c", &format!("read -r _; kill -9 {}", child.id())]).stdin(Stdio::piped());

@@ -56,6 +56,12 @@ pub(crate) fn metrics(app: &App) -> Reply {
     let (mut registry, gauges) = (Registry::with_prefix("keytrail_auditor"), gauges(app));
     registry.register("console_replies", "Replies of the console", app.probes.replies.clone());
     registry.register("store_up", "The store can be read", ConstGauge::new(i64::from(gauges.is_some())));
+    let dropped = keytrail_http::DROPPED_LOG_LINES.load(std::sync::atomic::Ordering::Relaxed);
+    registry.register(
+        "log_lines_dropped",
+        "Log lines that standard error did not take",
+        ConstCounter::new(dropped),
+    );
     app.entrance.register(&mut registry);
     register_health(&mut registry, &app.running.health());
     gauges.iter().for_each(|gauges| register_gauges(&mut registry, gauges));

@@ -10,14 +10,16 @@ use crate::baseline::{Limit, Meter};
 use crate::incident::{Context, Incidents, Progress, Trip};
 use crate::organisation::Organisation;
 use crate::rules::{
-    BURST, DENIALS, DORMANT_ACCOUNT, MAIL_DECRYPTION, MAIL_SIGNING, NEW_NETWORK, PROBING, SLOW_DRAIN,
+    BURST, DENIALS, DORMANT_ACCOUNT, JOURNAL_VOLUME, MAIL_DECRYPTION, MAIL_SIGNING, NEW_NETWORK, PROBING,
+    SLOW_DRAIN,
 };
-use crate::settings::DAY;
+use crate::settings::{Count, DAY};
 use crate::tally::{Item, Tally};
 use crate::words::{against_usual, amount, counted, duration, quoted};
 use crate::{Baseline, Rule, Severity};
 
 const MAX_NETWORKS: usize = 32;
+const MARKS_PER_MEGABYTE: u64 = 10;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -39,6 +41,9 @@ pub(crate) struct Person {
     denials: Tally,
     #[serde(skip_serializing_if = "Tally::is_empty")]
     refused_resources: Tally,
+    /// A mark for about every 100 kB of their events.
+    #[serde(skip_serializing_if = "Tally::is_empty")]
+    volume: Tally,
     /// The one used longest ago comes first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     networks: Vec<Network>,
@@ -64,6 +69,7 @@ impl Person {
     ) {
         self.note_return(cx);
         self.note_network(cx);
+        self.note_volume(cx, decision);
         let named = |name: &Option<String>| name.as_deref().map_or(Item::ANY, |name| Item::named(&[name]));
         match decision.operation {
             Operation::Unwrap => self.opened(cx, named(&decision.resource_name), organisation),
@@ -106,7 +112,7 @@ impl Person {
 
     pub(crate) fn weight_bytes(&self) -> usize {
         let meters = [&self.files, &self.decrypted, &self.signed].map(Meter::weight_bytes);
-        let tallies = [&self.denials, &self.refused_resources].map(Tally::weight_bytes);
+        let tallies = [&self.denials, &self.refused_resources, &self.volume].map(Tally::weight_bytes);
         let networks = self.networks.iter().map(|network| 160 + network.files.weight_bytes());
         1024 + self.incidents.weight_bytes()
             + meters.into_iter().chain(tallies).chain(networks).sum::<usize>()
@@ -180,6 +186,29 @@ impl Person {
         {
             self.incidents.resume(cx, trip, summary);
         }
+    }
+
+    /// The other rules count a file once, however often it is opened, so they miss somebody who fills the disk.
+    ///
+    /// Events are sampled in proportion to their size, so that most people need no state. The draw is a hash of
+    /// the event's place and time, which a replay repeats and a caller cannot choose.
+    fn note_volume(&mut self, cx: &mut Context<'_>, decision: &Decision) {
+        let settings = cx.settings.journal_volume;
+        let place = [cx.event.seq.to_le_bytes(), cx.event.time.as_microsecond().to_le_bytes()];
+        let draw = u64::from(crc32fast::hash(place.as_flattened())) % (1_000_000 / MARKS_PER_MEGABYTE);
+        if draw >= decision.approximate_bytes() as u64 || !cx.applies(&JOURNAL_VOLUME) {
+            return;
+        }
+        self.volume.add(cx, Item::ANY, settings.window.0);
+        let min = Count(settings.min_mb.0 * MARKS_PER_MEGABYTE);
+        let run = (&self.volume, self.volume.fullest(cx.second(), settings.window.0));
+        let Some(trip) = Trip::over(JOURNAL_VOLUME, run, min, || Limit::fixed(min)) else { return };
+        let who = who(cx.email);
+        self.incidents.raise(cx, trip, |Progress { finding, .. }| {
+            let seconds = finding.last_seen.duration_since(finding.first_seen).as_secs();
+            let megabytes = finding.count / MARKS_PER_MEGABYTE;
+            format!("{who} added about {megabytes} MB to the audit log in {}.", duration(seconds.max(1)))
+        });
     }
 
     fn note_return(&mut self, cx: &mut Context<'_>) {

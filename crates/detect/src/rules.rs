@@ -35,6 +35,7 @@ rules! {
         GUEST_SPIKE = "guest_spike", Medium, "T1199", "Spike in guest access";
         MAIL_DECRYPTION = "mail_decryption", High, "T1114.002", "Mass mail decryption";
         MAIL_SIGNING = "mail_signing", High, "T1534", "Mass mail signing";
+        JOURNAL_VOLUME = "journal_volume", Medium, "T1499", "Flood of audit events";
     }
 }
 

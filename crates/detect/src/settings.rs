@@ -33,6 +33,7 @@ pub struct Settings {
     pub(crate) guest_spike: GuestSpike,
     pub(crate) mail_decryption: MailDecryption,
     pub(crate) mail_signing: MailSigning,
+    pub(crate) journal_volume: JournalVolume,
     /// A person with fewer active days is a newcomer.
     pub(crate) learning_days: LearningDays,
     /// An incident ends when nothing has added to it for this long.
@@ -57,6 +58,7 @@ impl Default for Settings {
             guest_spike: GuestSpike::default(),
             mail_decryption: MailDecryption::default(),
             mail_signing: MailSigning::default(),
+            journal_volume: JournalVolume::default(),
             learning_days: LearningDays(7),
             quiet: Seconds(12 * HOUR),
             lateness: Seconds(12 * HOUR),
@@ -115,6 +117,7 @@ tables! {
     GuestSpike { min: Count = 50, factor: Factor = 5.0, window: Seconds = 12 * HOUR }
     MailDecryption { min: Count = 150, factor: Factor = 5.0, window: Seconds = 12 * HOUR }
     MailSigning { min: Count = 100, factor: Factor = 5.0, window: Seconds = 12 * HOUR }
+    JournalVolume { min_mb: Megabytes = 8, window: Seconds = HOUR }
 }
 
 macro_rules! bounded {
@@ -135,6 +138,7 @@ macro_rules! bounded {
 
 bounded! {
     Count(u64) in 1..=Tally::MAX_MARKS as u64;
+    Megabytes(u64) in 1..=3000;
     Factor(f64) in 1.0..=1000.0;
     LearningDays(usize) in 1..=crate::baseline::HISTORY_DAYS;
 }

@@ -200,6 +200,17 @@ impl Decision {
         self.email.iter().chain(&self.idp_emails).map(String::as_str)
     }
 
+    /// Roughly the bytes of its event. It follows the fields that a caller or an IdP can make long.
+    pub fn approximate_bytes(&self) -> usize {
+        /// The envelope, the names of the usual fields, and their short values.
+        const FIXED_BYTES: usize = 500;
+        let escaped = |text: &String| text.len() + 5 * text.bytes().filter(|&byte| byte < 0x20).count();
+        let texts = [&self.reason, &self.email, &self.resource_name, &self.message_id, &self.delegated_to];
+        let texts = texts.into_iter().flatten().map(|text| escaped(text).min(2048));
+        let claims: usize = self.claims.values().flatten().map(|value| value.len() + 3).sum();
+        FIXED_BYTES + texts.sum::<usize>() + claims.min(5 * 1024)
+    }
+
     /// Cuts each field to its own share of the event's size, so that padding one cannot push another out.
     pub(crate) fn clip(&mut self) {
         const REASON_BYTES: usize = 1024;

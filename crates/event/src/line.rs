@@ -41,6 +41,11 @@ impl Draft {
         (json.len() <= MAX_EVENT_BYTES - MAX_STAMP_BYTES).then_some(Self(json))
     }
 
+    /// The most bytes that the finished event can have.
+    pub fn max_bytes(&self) -> usize {
+        self.0.len() + MAX_STAMP_BYTES
+    }
+
     /// Appends the finished event to `out`, with no line end.
     pub fn stamp(&self, Stamp { log, seq, time, prev }: Stamp<'_>, out: &mut Vec<u8>) {
         // Writing to a vector cannot fail.

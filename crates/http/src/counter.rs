@@ -7,6 +7,10 @@ use parking_lot::Mutex;
 
 const LOG_EVERY: Duration = Duration::from_secs(60);
 
+/// Lines that this process could not log. The binary counts them, and the listeners' metrics show them.
+#[doc(hidden)]
+pub static DROPPED_LOG_LINES: AtomicU64 = AtomicU64::new(0);
+
 /// A counter that says when an occurrence is worth a log line: the first, and then one a minute.
 #[derive(Debug, Default)]
 #[doc(hidden)]

@@ -17,14 +17,17 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
-use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+use tokio_rustls::{LazyConfigAcceptor, TlsAcceptor};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::certificate::Certificate;
 use crate::edge::Edge;
-use crate::fair::{Budget, Share};
+use crate::fair::{Budget, FairQueue, Owner, Share};
 use crate::handshake::{self, Failure, Opening};
 
 /// hyper refuses headers only once they have filled its buffer, which may be up to twice this.
@@ -38,6 +41,10 @@ const IDLE_SECONDS: u64 = 620;
 const CROWDED_IDLE_SECONDS: u64 = 2;
 /// How long a closing connection may take over requests that it has begun.
 const DRAIN_SECONDS: u64 = 20;
+/// Evicted connections that get a second to finish their requests. They hold descriptors beyond the limit.
+const MAX_EVICTED_DRAINING: usize = 32;
+/// TLS handshakes that may be ready to run at once, and so hold up a request on an open connection.
+const MAX_HANDSHAKES: usize = 8;
 /// After these hyper may close the connection. Unless told, a proxy would send its next request on it.
 const LEAVES_BODY_UNREAD: [u16; 5] = [404, 405, 408, 413, 431];
 const FULL: &str = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\
@@ -79,6 +86,8 @@ struct Shared<H> {
     acceptor: Option<TlsAcceptor>,
     takes_plain: bool,
     places: Arc<Budget>,
+    evicted_draining: Semaphore,
+    handshakes: FairQueue,
     edge: Arc<Edge>,
 }
 
@@ -125,8 +134,17 @@ impl Listener {
         http.http1().max_buf_size(MAX_HEADER_BYTES);
         http.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADER_BYTES as u32);
         http.http2().initial_stream_window_size(128 * 1024).initial_connection_window_size(256 * 1024);
-        let (places, connections) = (Budget::new(max_connections as usize), TaskTracker::new());
-        let shared = Arc::new(Shared { handler, http, acceptor, takes_plain, places, edge });
+        let connections = TaskTracker::new();
+        let shared = Arc::new(Shared {
+            handler,
+            http,
+            acceptor,
+            takes_plain,
+            places: Budget::new(max_connections as usize, Duration::from_secs(CROWDED_IDLE_SECONDS)),
+            evicted_draining: Semaphore::new(MAX_EVICTED_DRAINING),
+            handshakes: FairQueue::new(MAX_HANDSHAKES, max_connections as usize, HANDSHAKE_TIMEOUT),
+            edge,
+        });
 
         while let Some(accepted) = stop.run_until_cancelled(socket.accept()).await {
             let (stream, from) = match accepted {
@@ -139,10 +157,11 @@ impl Listener {
                 }
             };
             let from = from.ip().to_canonical();
-            let Some(place) = shared.places.take(from, 1) else {
+            let Some(place) = shared.places.take(Owner::source(from), 1) else {
                 turn_away(stream, shared.acceptor.is_none());
                 continue;
             };
+            let is_crowded = shared.is_crowded();
             // A token of its own, so that connections share no lock.
             let (shared, stop) = (Arc::clone(&shared), stop.child_token());
             connections.spawn(async move {
@@ -150,6 +169,10 @@ impl Listener {
                     shared.edge.handshake_failed(failure, from);
                 }
             });
+            if is_crowded {
+                // Lets an evicted connection close before the next one takes a descriptor.
+                yield_now().await;
+            }
         }
         drop(socket);
         // Each connection bounds its own drain.
@@ -158,13 +181,17 @@ impl Listener {
     }
 }
 
-/// Runs a step of the handshake until `deadline`, or until the listener stops.
+/// Runs a step of the handshake until `deadline`, until the listener stops, or until the connection is evicted.
 async fn before<T>(
     deadline: Instant,
     stop: &CancellationToken,
+    place: &mut Share,
     step: impl Future<Output = Result<T, impl Into<Failure>>>,
 ) -> Result<T, Failure> {
-    let finished = stop.run_until_cancelled(timeout_at(deadline, step)).await.ok_or(Failure::Closed)?;
+    let finished = tokio::select! {
+        finished = stop.run_until_cancelled(timeout_at(deadline, step)) => finished.ok_or(Failure::Closed)?,
+        () = place.evicted() => return Err(Failure::Timeout),
+    };
     finished.map_err(|_| Failure::Timeout)?.map_err(Into::into)
 }
 
@@ -187,20 +214,20 @@ where
         &self,
         mut stream: TcpStream,
         from: IpAddr,
-        place: Share,
+        mut place: Share,
         stop: CancellationToken,
     ) -> Result<(), Failure> {
         let _ = stream.set_nodelay(true);
         let patience =
             if self.is_crowded() { Duration::from_secs(CROWDED_IDLE_SECONDS) } else { HANDSHAKE_TIMEOUT };
         let deadline = Instant::now() + patience;
-        let peer = before(deadline, &stop, self.identify(&mut stream, from)).await?;
-        let _place = if peer.ip == from {
+        let peer = before(deadline, &stop, &mut place, self.identify(&mut stream, from)).await?;
+        let mut place = if peer.ip == from {
             place
         } else {
             // The connection counts against its client, and not against everybody behind the proxy.
             drop(place);
-            let Some(place) = self.places.take(peer.ip, 1) else {
+            let Some(place) = self.places.take(Owner::source(peer.ip), 1) else {
                 turn_away(stream, !peer.tls);
                 return Ok(());
             };
@@ -211,14 +238,15 @@ where
             Some(acceptor) if peer.tls => {
                 // Boxed, so that plain connections do not carry room for TLS.
                 Box::pin(async {
-                    let stream = before(deadline, &stop, acceptor.accept(stream)).await?;
-                    self.converse(stream, peer, stop).await;
+                    let stream =
+                        before(deadline, &stop, &mut place, self.secure(acceptor, stream, peer)).await?;
+                    self.converse(stream, peer, place, stop).await;
                     Ok(())
                 })
                 .await
             }
             _ if self.takes_plain => {
-                self.converse(stream, peer, stop).await;
+                self.converse(stream, peer, place, stop).await;
                 Ok(())
             }
             _ => Err(Failure::NotTls),
@@ -243,10 +271,28 @@ where
         }
     }
 
+    /// The TLS handshake. Its signature costs as much as many requests, so sources take turns at that step, and
+    /// hold no turn while they are waited for.
+    async fn secure(
+        &self,
+        acceptor: &TlsAcceptor,
+        stream: TcpStream,
+        peer: Peer,
+    ) -> Result<TlsStream<TcpStream>, Failure> {
+        let hello = LazyConfigAcceptor::new(rustls::server::Acceptor::default(), stream).await?;
+        let turn = self.handshakes.enter(Owner::source(peer.ip), 1).await.ok_or(Failure::Timeout)?;
+        // The turn is held across the scheduler's queue, or there would never be more than one for each thread.
+        yield_now().await;
+        let rest = hello.into_stream(Arc::clone(acceptor.config()));
+        drop(turn);
+        Ok(rest.await?)
+    }
+
     async fn converse(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         peer: Peer,
+        mut place: Share,
         stop: CancellationToken,
     ) {
         // Each request under way holds a reference, so the count says whether the connection is at work.
@@ -274,18 +320,29 @@ where
                 quiet_seconds = if is_quiet { quiet_seconds + 1 } else { 0 };
             }
         };
+        let close = async {
+            tokio::select! {
+                biased;
+                _ = connection.as_mut() => return,
+                _ = stop.run_until_cancelled(quiet_for_too_long) => connection.as_mut().graceful_shutdown(),
+            }
+            for _ in 0..DRAIN_SECONDS {
+                let was_at_work = is_at_work();
+                if timeout(Duration::from_secs(1), connection.as_mut()).await.is_ok()
+                    || !(was_at_work || is_at_work())
+                {
+                    return;
+                }
+            }
+        };
         tokio::select! {
             biased;
-            _ = connection.as_mut() => return,
-            _ = stop.run_until_cancelled(quiet_for_too_long) => connection.as_mut().graceful_shutdown(),
+            () = close => return,
+            () = place.evicted() => {}
         }
-        for _ in 0..DRAIN_SECONDS {
-            let was_at_work = is_at_work();
-            if timeout(Duration::from_secs(1), connection.as_mut()).await.is_ok()
-                || !(was_at_work || is_at_work())
-            {
-                return;
-            }
+        if let Ok(_draining) = self.evicted_draining.try_acquire() {
+            connection.as_mut().graceful_shutdown();
+            let _ = timeout(Duration::from_secs(1), connection).await;
         }
     }
 

@@ -17,11 +17,15 @@ use crate::disk::Folder;
 use crate::note::{Signer, Verifier};
 use crate::reader::Reader;
 use crate::recovery::{self, OpenError};
+use crate::reserve::Room;
 use crate::tree::Tree;
 use crate::upgrade::Legacy;
 use crate::writer;
 
 const MAX_QUEUED_EVENTS: usize = 8192;
+/// Room in the queue, beyond that, which requests cannot take.
+const RESERVED_EVENTS: usize = 1024;
+pub(crate) const DISK_FULL: &str = "the disk is full, and what is left is kept for controls";
 /// A write that takes this long counts as a fault, so that callers are refused instead of queued behind it.
 const STALLED_AFTER: Duration = Duration::from_secs(5);
 
@@ -136,7 +140,7 @@ pub struct Status {
     /// The number of durable events.
     pub durable: u64,
     pub relayed: u64,
-    /// Why events are being refused, if they are.
+    /// Why decisions are being refused, if they are. On a full disk, controls are still taken.
     pub fault: Option<String>,
     pub syncs: u64,
     pub time_syncing: Duration,
@@ -165,6 +169,7 @@ pub(crate) struct Shared {
 pub(crate) struct State {
     pub(crate) queue: VecDeque<Queued>,
     pub(crate) fault: Option<String>,
+    pub(crate) room: Room,
     /// Events turned away since the last `log.resumed`.
     pub(crate) refused: u64,
     pub(crate) writing_since: Option<Instant>,
@@ -190,6 +195,7 @@ pub(crate) type Answer = oneshot::Sender<Result<u64, CommitError>>;
 
 pub(crate) struct Queued {
     pub(crate) draft: Draft,
+    pub(crate) needs: Room,
     pub(crate) answer: Option<Answer>,
 }
 
@@ -289,7 +295,7 @@ impl Journal {
         Status {
             durable,
             relayed,
-            fault: state.fault(),
+            fault: state.fault(Room::Plenty),
             syncs: state.syncs,
             time_syncing: state.time_syncing,
         }
@@ -343,7 +349,11 @@ impl Journal {
         for thread in self.threads.lock().drain(..) {
             thread.join().map_err(|_| CommitError::Closed)?;
         }
-        self.status().fault.map_or(Ok(()), |fault| Err(CommitError::Unavailable(fault)))
+        self.shared
+            .state
+            .lock()
+            .fault(Room::LastOfReserve)
+            .map_or(Ok(()), |fault| Err(CommitError::Unavailable(fault)))
     }
 
     fn spawn(&self, name: &str, work: impl FnOnce(&Shared) + Send + 'static) -> io::Result<()> {
@@ -375,19 +385,20 @@ impl Shared {
     }
 
     fn enqueue(&self, event: Body, answer: Option<Answer>) -> Result<(), CommitError> {
+        let needs = Room::needed_by(&event);
         let draft = Draft::new(event).ok_or(CommitError::TooLong)?;
         let mut state = self.state.lock();
         if state.closing {
             return Err(CommitError::Closed);
         }
-        if let Some(fault) = state.fault().filter(|_| answer.is_some()) {
+        if let Some(fault) = state.fault(needs).filter(|_| answer.is_some()) {
             state.refused += 1;
             return Err(CommitError::Unavailable(fault));
         }
-        if state.queue.len() >= MAX_QUEUED_EVENTS {
+        if state.queue.len() >= MAX_QUEUED_EVENTS + if needs == Room::Plenty { 0 } else { RESERVED_EVENTS } {
             return Err(CommitError::Overloaded);
         }
-        state.queue.push_back(Queued { draft, answer });
+        state.queue.push_back(Queued { draft, needs, answer });
         drop(state);
         self.wake_writer.notify_one();
         Ok(())
@@ -395,10 +406,12 @@ impl Shared {
 }
 
 impl State {
-    fn fault(&self) -> Option<String> {
+    /// Why an event that needs this much room is refused, if it is.
+    fn fault(&self, needs: Room) -> Option<String> {
         let stalled =
             || self.writing_since.map(|since| since.elapsed()).filter(|waited| *waited > STALLED_AFTER);
         let describe = |waited: Duration| format!("the disk has not answered for {} s", waited.as_secs());
-        self.fault.clone().or_else(|| stalled().map(describe))
+        let full = || (self.room < needs).then(|| DISK_FULL.to_owned());
+        self.fault.clone().or_else(|| stalled().map(describe)).or_else(full)
     }
 }

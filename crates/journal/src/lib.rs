@@ -14,6 +14,7 @@ mod proof;
 mod reader;
 mod recovery;
 mod replay;
+mod reserve;
 mod scan;
 mod segment;
 #[cfg(test)]

@@ -25,6 +25,8 @@ pub(crate) struct Log<D> {
     disk: D,
     pub(crate) signer: Arc<Signer>,
     segment_bytes: u64,
+    /// If not, a segment that is due goes on growing.
+    pub(crate) may_start_segment: bool,
     head: Head,
     /// Counted in `head`, but not known to be durable.
     unfinished: Option<Write>,
@@ -54,7 +56,7 @@ struct Write {
 
 impl<D: Disk> Log<D> {
     pub(crate) fn new(disk: D, signer: Arc<Signer>, segment_bytes: u64, head: Head) -> Self {
-        Self { disk, signer, segment_bytes, head, unfinished: None }
+        Self { disk, signer, segment_bytes, may_start_segment: true, head, unfinished: None }
     }
 
     pub(crate) fn head(&self) -> &Head {
@@ -112,7 +114,7 @@ impl<D: Disk> Log<D> {
     pub(crate) fn checkpoint(&mut self, now: Timestamp) -> io::Result<()> {
         let is_old = now.duration_since(self.head.segment_since) >= MAX_SEGMENT_AGE;
         let has_events = self.head.tree.size() > self.head.segment.first;
-        self.sign(has_events && (is_old || self.is_segment_full()), now)
+        self.sign(self.may_start_segment && has_events && (is_old || self.is_segment_full()), now)
     }
 
     /// Records a clean shutdown. Both events stay in one segment, where recovery looks for them.

@@ -9,8 +9,9 @@ use keytrail_event::{Pruned, Resumed, SeqRange, clip};
 
 use crate::archive;
 use crate::disk::Folder;
-use crate::handle::{CommitError, Queued, Shared, State};
+use crate::handle::{CommitError, DISK_FULL, Queued, Shared, State};
 use crate::log::Log;
+use crate::reserve::{self, Reserve, Room};
 
 /// Half of the promised second, which leaves the other half for two syncs.
 const SIGN_AFTER: Duration = Duration::from_millis(500);
@@ -25,8 +26,16 @@ const BUSY_SYNC_EVERY: Duration = Duration::from_millis(2);
 
 pub(crate) fn write_until_closed(shared: &Shared, log: Log<Folder>, heartbeat: Duration) {
     let sign_at = Instant::now() + if log.head().uncovered > 0 { Duration::ZERO } else { heartbeat };
-    let mut writer = Writer { shared, log, heartbeat, sign_at, had_last_try: false };
-    let mut result = writer.serve();
+    let mut writer = Writer {
+        shared,
+        log,
+        heartbeat,
+        sign_at,
+        had_last_try: false,
+        reserve: Reserve::default(),
+        full_since: None,
+    };
+    let mut result = writer.make_room(&mut Vec::new()).and_then(|()| writer.serve());
     while let Err(error) = result {
         let Some(outage) = writer.outlast(&error) else { return };
         result = writer.write(|log, now| log.append_body(outage, now)).and_then(|_| writer.serve());
@@ -41,13 +50,18 @@ struct Writer<'a> {
     sign_at: Instant,
     /// A closing journal gets one repair, so that a bad disk cannot hold up the shutdown.
     had_last_try: bool,
+    reserve: Reserve,
+    /// When requests began to be refused for lack of room.
+    full_since: Option<Timestamp>,
 }
 
 impl Writer<'_> {
     /// Returns `Ok` after a clean stop.
     fn serve(&mut self) -> io::Result<()> {
         loop {
-            let (batch, closing) = self.take_batch();
+            let (mut batch, closing) = self.take_batch();
+            let is_last = closing && batch.is_empty();
+            self.make_room(&mut batch)?;
             if !batch.is_empty() {
                 let (started, is_busy) =
                     (Instant::now(), (BUSY_EVENTS..MAX_EVENTS_PER_WRITE).contains(&batch.len()));
@@ -55,16 +69,56 @@ impl Writer<'_> {
                 if is_busy {
                     std::thread::sleep(BUSY_SYNC_EVERY.saturating_sub(started.elapsed()));
                 }
-            } else if closing {
+            } else if is_last {
                 return self.write(Log::stop);
             } else {
                 self.log.probe()?;
             }
-            if Instant::now() >= self.sign_at || self.log.is_segment_full() {
-                self.write(Log::checkpoint)?;
-                self.sign_at = Instant::now() + self.heartbeat;
+            let is_due = Instant::now() >= self.sign_at;
+            if is_due || self.log.is_segment_full() {
+                self.log.may_start_segment = reserve::allows_new_segment(&self.shared.dir);
+                if is_due || self.log.may_start_segment {
+                    self.write(Log::checkpoint)?;
+                    self.sign_at = Instant::now() + self.heartbeat;
+                    // A new segment needs its reserve at once.
+                    self.make_room(&mut Vec::new())?;
+                }
             }
         }
+    }
+
+    /// Keeps the reserve whole, and refuses the part of `batch` that may not use it.
+    fn make_room(&mut self, batch: &mut Vec<Queued>) -> io::Result<()> {
+        let bytes = batch.iter().map(|queued| queued.draft.max_bytes() as u64).sum();
+        if self.full_since.is_none() && self.reserve.covers(self.log.head(), bytes) {
+            return Ok(());
+        }
+        self.shared.state.lock().writing_since = Some(Instant::now());
+        let room = self.reserve.extend(&self.shared.dir, self.log.head(), bytes, self.full_since.is_some());
+        let mut state = self.shared.state.lock();
+        state.writing_since = None;
+        state.room = room;
+        for refused in batch.extract_if(.., |queued| queued.needs > room && queued.answer.is_some()) {
+            state.refused += 1;
+            let _ = refused.answer.map(|answer| answer.send(Err(CommitError::Unavailable(DISK_FULL.into()))));
+        }
+        match self.full_since {
+            None if room < Room::Plenty => {
+                tracing::error!(dir = %self.shared.dir.display(), "{DISK_FULL}: no key is released");
+                self.full_since = Some(Timestamp::now());
+            }
+            Some(since) if room == Room::Plenty => {
+                let refused = std::mem::take(&mut state.refused);
+                drop(state);
+                tracing::info!("the journal's disk has room again");
+                self.full_since = None;
+                let outage =
+                    Resumed { since, detail: DISK_FULL.into(), refused, unreleased: None, lost: None };
+                self.write(|log, now| log.append_body(outage, now))?;
+            }
+            _ => {}
+        }
+        Ok(())
     }
 
     /// Group commit: the batch is whatever arrived during the last sync.

@@ -7,6 +7,7 @@
 mod admin;
 mod commands;
 mod config;
+mod logging;
 mod node;
 mod process;
 mod public_keys;
@@ -30,7 +31,7 @@ struct Cli {
 fn main() -> ExitCode {
     let Cli { config, command } = Cli::parse();
     process::forbid_core_dumps();
-    command.run(&config).unwrap_or_else(|error| {
+    let code = command.run(&config).unwrap_or_else(|error| {
         // `keytrail log export | head` is not a failure.
         let is_closed_pipe = |cause: &io::Error| cause.kind() == io::ErrorKind::BrokenPipe;
         if error.downcast_ref().is_some_and(is_closed_pipe) {
@@ -40,5 +41,7 @@ fn main() -> ExitCode {
             terminal::tell(format!("{}{line}", if index == 0 { "error: " } else { "" }));
         }
         ExitCode::FAILURE
-    })
+    });
+    logging::flush();
+    code
 }

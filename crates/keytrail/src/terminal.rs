@@ -12,7 +12,7 @@ const MAX_PADDED_WIDTH: usize = 76;
 
 /// One line of a message, on standard error.
 pub(crate) fn tell(message: impl Display) {
-    let _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
+    crate::logging::write(format!("{}\n", printable(&message.to_string())));
 }
 
 /// A message of several lines, none of which is a stranger's.

@@ -120,6 +120,11 @@ impl Live {
             settings.policy.as_ref().map(|path| load_policy(path, &settings.vocabulary())).transpose()?;
         let client = Client::new(&settings.outbound).map_err(|error| format!("under [outbound]: {error}"))?;
         settings.access.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        if settings.limits.user_journal_mb.is_none() {
+            tracing::warn!(
+                "one user can write gigabytes of events an hour; set `user_journal_mb` under [limits], such as to 100"
+            );
+        }
         Ok(Self { settings, trust, policy: ArcSwapOption::from_pointee(policy), client })
     }
 

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use jiff::Timestamp;
-use keytrail_event::{Cause, Count, Summarised, clip};
+use keytrail_event::{Cause, Count, Decision, Summarised, clip};
 use parking_lot::Mutex;
 
 use crate::settings::Limits;
@@ -16,22 +17,33 @@ const MAX_COUNTED_GROUPS: usize = 4096;
 const MAX_LISTED_GROUPS: usize = 24;
 /// At their full rate, strangers would write gigabytes a day. So they have it for this long, and then a hundredth.
 const FULL_RATE_SECONDS: u32 = 1800;
+/// With less room than this on the journal's disk, a user may write an eighth of it in an hour, whatever is set.
+const LOW_DISK_BYTES: u64 = 1 << 30;
+/// The unit of a user's share of the journal.
+const KILOBYTE: u64 = 1000;
+/// No share is smaller, so that people can work for as long as there is any room.
+const MIN_SHARE_KILOBYTES: u64 = 1000;
 
 pub(crate) struct Floods {
     /// By [`Stranger`]: the budget as configured, and a slow one for floods that last.
-    strangers: [Mutex<[Bucket; 2]>; 2],
+    strangers: [Mutex<[Bucket; 2]>; 4],
     /// By [`Allowance`].
-    users: [Mutex<HashMap<String, Bucket>>; 3],
+    users: [Mutex<HashMap<String, Bucket>>; 4],
+    /// On the journal's disk, when it was last looked at.
+    free_bytes: AtomicU64,
     refusals: Mutex<Tally>,
     public: Mutex<Tally>,
 }
 
-/// Somebody who has not signed in. The two kinds have a budget each, so that noise cannot hide the second.
+/// Somebody who has not signed in. Each kind has a budget, so that noise of one cannot hide another.
 #[derive(Clone, Copy)]
 pub(crate) enum Stranger {
     Anonymous,
     /// Such as an expired token, which anybody who has seen it can send.
     WithSignedToken,
+    /// The same two on the admin listener.
+    AnonymousAdmin,
+    AdminWithSignedToken,
 }
 
 /// What one verified person has.
@@ -41,23 +53,23 @@ pub(crate) enum Allowance {
     /// Events of their own for refusals. It is small, so that blocking somebody also stops their events.
     Refusals,
     AdminCalls,
-}
-
-impl Allowance {
-    /// The rate a second, and the burst.
-    fn size(self, limits: &Limits) -> (f64, u32) {
-        match self {
-            Self::Requests => (limits.user_rate.into(), limits.user_burst),
-            Self::Refusals => (5.0, 5000),
-            Self::AdminCalls => (10.0, 1000),
-        }
-    }
+    /// Kilobytes of events.
+    Journal,
 }
 
 impl Floods {
     pub(crate) fn new() -> Self {
-        let strangers = [(); 2].map(|()| Mutex::new([Bucket::new(), Bucket::new()]));
-        Self { strangers, users: Default::default(), refusals: Mutex::default(), public: Mutex::default() }
+        Self {
+            strangers: [(); 4].map(|()| Mutex::new([Bucket::new(), Bucket::new()])),
+            users: Default::default(),
+            free_bytes: AtomicU64::new(u64::MAX),
+            refusals: Mutex::default(),
+            public: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn set_free_bytes(&self, bytes: u64) {
+        self.free_bytes.store(bytes, Relaxed);
     }
 
     /// Whether this refusal may have an event of its own.
@@ -77,8 +89,18 @@ impl Floods {
     }
 
     pub(crate) fn admit(&self, allowance: Allowance, who: &str, limits: &Limits) -> bool {
-        let (per_second, burst) = allowance.size(limits);
-        let take = |bucket: &mut Bucket| bucket.take(per_second, burst, Instant::now());
+        self.spend(allowance, who, limits, || 1.0)
+    }
+
+    /// Charges the decision's event to the user's share of the journal.
+    pub(crate) fn admit_event(&self, decision: &Decision, who: &str, limits: &Limits) -> bool {
+        self.spend(Allowance::Journal, who, limits, || decision.approximate_bytes() as f64 / KILOBYTE as f64)
+    }
+
+    fn spend(&self, allowance: Allowance, who: &str, limits: &Limits, amount: impl Fn() -> f64) -> bool {
+        let Some((per_second, burst)) = self.size(allowance, limits) else { return true };
+        let (amount, now) = (amount(), Instant::now());
+        let take = |bucket: &mut Bucket| bucket.take_amount(amount, per_second, burst, now);
         let mut users = self.users[allowance as usize].lock();
         if let Some(bucket) = users.get_mut(who) {
             return take(bucket);
@@ -88,11 +110,29 @@ impl Floods {
         take(users.entry(who.to_owned()).or_insert_with(Bucket::new))
     }
 
+    /// The rate a second, and the burst. `None` is no limit.
+    fn size(&self, allowance: Allowance, limits: &Limits) -> Option<(f64, u32)> {
+        match allowance {
+            Allowance::Requests => Some((limits.user_rate.into(), limits.user_burst)),
+            Allowance::Refusals => Some((5.0, 5000)),
+            Allowance::AdminCalls => Some((10.0, 1000)),
+            Allowance::Journal => {
+                let configured = limits.user_journal_mb.map(|megabytes| u64::from(megabytes) * 1000);
+                let free = Some(self.free_bytes.load(Relaxed)).filter(|&free| free < LOW_DISK_BYTES);
+                let affordable = free.map(|free| (free / 8 / KILOBYTE).max(MIN_SHARE_KILOBYTES));
+                let hourly = configured.into_iter().chain(affordable).min()?;
+                Some((hourly as f64 / 3600.0, u32::try_from(hourly).unwrap_or(u32::MAX)))
+            }
+        }
+    }
+
     /// Forgets the people whose allowance is whole again.
     pub(crate) fn forget_rested(&self, limits: &Limits) {
-        for allowance in [Allowance::Requests, Allowance::Refusals, Allowance::AdminCalls] {
-            let (now, (per_second, _)) = (Instant::now(), allowance.size(limits));
-            self.users[allowance as usize].lock().retain(|_, bucket| bucket.used_at(per_second, now) > 0.0);
+        for allowance in [Allowance::Requests, Allowance::Refusals, Allowance::AdminCalls, Allowance::Journal]
+        {
+            let (now, size) = (Instant::now(), self.size(allowance, limits));
+            let is_used = |bucket: &Bucket| size.is_some_and(|(rate, _)| bucket.used_at(rate, now) > 0.0);
+            self.users[allowance as usize].lock().retain(|_, bucket| is_used(bucket));
         }
     }
 
@@ -125,9 +165,13 @@ impl Bucket {
     }
 
     pub(crate) fn take(&mut self, per_second: f64, burst: u32, now: Instant) -> bool {
+        self.take_amount(1.0, per_second, burst, now)
+    }
+
+    fn take_amount(&mut self, amount: f64, per_second: f64, burst: u32, now: Instant) -> bool {
         (self.used, self.at) = (self.used_at(per_second, now), now.max(self.at));
-        let has_room = self.used + 1.0 <= f64::from(burst);
-        self.used += f64::from(has_room);
+        let has_room = self.used + amount <= f64::from(burst);
+        self.used += if has_room { amount } else { 0.0 };
         has_room
     }
 
@@ -204,6 +248,20 @@ mod tests {
         };
         let admitted: Vec<_> = (1..2000).map(admitted_in).collect();
         assert_eq!((admitted[0], admitted[1700], admitted[1990]), (150, 100, 1));
+    }
+
+    #[test]
+    fn a_share_of_the_journal_is_unlimited_unless_it_is_set_or_the_disk_is_low() {
+        let (floods, mut limits) = (Floods::new(), Limits::default());
+        let mut hourly_kilobytes = |megabytes, free_bytes| {
+            limits.user_journal_mb = megabytes;
+            floods.set_free_bytes(free_bytes);
+            floods.size(Allowance::Journal, &limits).map(|(_, burst)| burst)
+        };
+        assert_eq!(hourly_kilobytes(None, LOW_DISK_BYTES), None);
+        assert_eq!(hourly_kilobytes(Some(100), LOW_DISK_BYTES), Some(100_000));
+        assert_eq!(hourly_kilobytes(Some(100), 80_000_000), Some(10_000));
+        assert_eq!(hourly_kilobytes(None, 0), Some(1000));
     }
 
     #[test]

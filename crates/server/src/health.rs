@@ -2,11 +2,15 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use keytrail_access::KeySet;
 
 use crate::app::{App, Live};
+
+/// Longer than a slow sync. A node that sheds only its excess stays ready, or a flood would take out every node.
+const STUCK_AFTER: Duration = Duration::from_secs(1);
 
 /// Why no key is released now, if none is.
 pub(crate) fn stops_release(app: &App, live: &Live) -> Option<String> {
@@ -33,6 +37,7 @@ pub(crate) fn not_ready(app: &App, live: &Live) -> Vec<String> {
     let is_usable = |keys: &Arc<KeySet>| keys.is_usable(now);
     let reasons = [
         (app.tasks.is_closed(), "the service is stopping"),
+        (app.lanes.stuck_for() > STUCK_AFTER, "every request is refused, as those in flight do not finish"),
         (!live.trust.google_key_sets().any(is_usable), "no key set of Google's has been fetched lately"),
         (
             !live.trust.idp_key_sets().any(is_usable),

@@ -143,6 +143,11 @@ fn readings(app: &App) -> Registry {
         "Changes in the loaded keyring; equal on all nodes once they have it",
         Some(keys.ring.generation() as i64),
     );
+    registry.register(
+        "log_lines_dropped",
+        "Log lines that standard error did not take",
+        ConstCounter::new(keytrail_http::DROPPED_LOG_LINES.load(Ordering::Relaxed)),
+    );
     registry.register("journal_syncs", "Durable writes", ConstCounter::new(journal.syncs));
     registry.register(
         "journal_sync_seconds",

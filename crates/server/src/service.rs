@@ -11,7 +11,7 @@ use keytrail_event::{Body, ConfigRejected, Started, clip};
 use keytrail_http::{Certificate, Listener, Security};
 use keytrail_journal::Journal;
 use keytrail_keys::{Keyring, Purpose};
-use tokio::runtime::Handle;
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
 use crate::app::{App, Keys, Live};
@@ -33,11 +33,22 @@ pub struct StartError(String);
 pub struct Service {
     app: Arc<App>,
     runtime: Handle,
+    /// The admin listener's own thread, so that probes and orders never queue behind requests.
+    admin_runtime: AdminRuntime,
     addresses: [SocketAddr; 2],
     listeners: [(CancellationToken, tokio::task::JoinHandle<()>); 2],
     new_settings: mpsc::SyncSender<Result<Settings, String>>,
     watcher: JoinHandle<()>,
     chores: tokio::task::JoinHandle<()>,
+}
+
+/// Unlike a bare runtime, it can be dropped anywhere, and waits for nothing.
+struct AdminRuntime(Option<Runtime>);
+
+impl Drop for AdminRuntime {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+    }
 }
 
 impl Service {
@@ -56,8 +67,15 @@ impl Service {
         let journal = open_journal(&ring).map_err(StartError)?;
         let security = |kind: fn(_) -> Security| certificate.clone().map_or(Security::Plain, kind);
         let main = bind(settings.listen, security(Security::Tls), settings.limits.connections, "listen")?;
-        let admin =
-            bind(settings.admin_listen, security(Security::Either), MAX_ADMIN_CONNECTIONS, "admin_listen")?;
+        let admin_runtime =
+            Builder::new_multi_thread().worker_threads(1).thread_name("admin").enable_all().build();
+        let admin_runtime = admin_runtime.map_err(failure)?;
+        let (admin_handle, admin_runtime) =
+            (admin_runtime.handle().clone(), AdminRuntime(Some(admin_runtime)));
+        let admin = {
+            let _inside = admin_handle.enter();
+            bind(settings.admin_listen, security(Security::Either), MAX_ADMIN_CONNECTIONS, "admin_listen")?
+        };
         let addresses = [main.address().map_err(failure)?, admin.address().map_err(failure)?];
 
         let host =
@@ -77,9 +95,18 @@ impl Service {
         let admin = admin.serve(stop_admin.clone(), move |request, peer| {
             admin::handle(Arc::clone(&for_admin), request, peer)
         });
-        let listeners = [(stop_main, runtime.spawn(main)), (stop_admin, runtime.spawn(admin))];
+        let listeners = [(stop_main, runtime.spawn(main)), (stop_admin, admin_handle.spawn(admin))];
         let chores = runtime.spawn(do_chores(Arc::clone(&app)));
-        Ok(Self { app, runtime: runtime.clone(), addresses, listeners, new_settings, watcher, chores })
+        Ok(Self {
+            app,
+            runtime: runtime.clone(),
+            admin_runtime,
+            addresses,
+            listeners,
+            new_settings,
+            watcher,
+            chores,
+        })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -107,7 +134,7 @@ impl Service {
 
     /// Answers the requests under way and takes no more. The journal is left open.
     pub fn stop(self) {
-        let Self { app, runtime, listeners, new_settings, watcher, chores, .. } = self;
+        let Self { app, runtime, admin_runtime, listeners, new_settings, watcher, chores, .. } = self;
         // Readiness fails from here on.
         app.tasks.close();
         runtime.block_on(async {
@@ -117,6 +144,7 @@ impl Service {
             }
             let _ = tokio::time::timeout(DRAIN_TIMEOUT, app.tasks.wait()).await;
         });
+        drop(admin_runtime);
         chores.abort();
         drop(new_settings);
         let _ = watcher.join();
@@ -192,6 +220,7 @@ fn watch_files(
                 Err(RecvTimeoutError::Timeout) => watcher.poll(&app),
                 Err(RecvTimeoutError::Disconnected) => return,
             }
+            app.floods.set_free_bytes(app.journal.free_bytes().unwrap_or(u64::MAX));
             if saved.elapsed() > SAVE_EVERY {
                 app.save_state();
                 saved = Instant::now();

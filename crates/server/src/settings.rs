@@ -85,6 +85,8 @@ pub struct Limits {
     /// Requests by one user. More get a 429.
     pub user_rate: u32,
     pub user_burst: u32,
+    /// Megabytes of events by one user in an hour. More get a 429. `None` sets no limit while the disk has room.
+    pub user_journal_mb: Option<u32>,
 }
 
 impl Default for Limits {
@@ -96,6 +98,7 @@ impl Default for Limits {
             stranger_burst: 1000,
             user_rate: 1000,
             user_burst: 20_000,
+            user_journal_mb: None,
         }
     }
 }
@@ -166,7 +169,9 @@ impl Settings {
             return Err("`listen` and `admin_listen` need a port each".into());
         }
         let Limits { connections, in_flight, user_rate, user_burst, .. } = self.limits;
-        if [connections, in_flight, user_rate, user_burst].contains(&0) {
+        if [connections, in_flight, user_rate, user_burst].contains(&0)
+            || self.limits.user_journal_mb == Some(0)
+        {
             return Err("a limit of 0 under [limits] would refuse every request".into());
         }
         if self.key_sets.refresh.0 < Duration::from_millis(100)

@@ -176,4 +176,7 @@ fn a_request_past_those_in_flight_is_soon_refused() {
         node.metric(r#"keytrail_decisions_total{operation="wrap",outcome="failed",cause="overloaded"}"#),
         1.0
     );
+    eventually("readiness to fail", || {
+        node.admin("/readyz").body.to_string().find("those in flight do not finish")
+    });
 }

@@ -9,6 +9,8 @@ mod doctor_issuers;
 mod doctor_kafka;
 mod doctor_tokens;
 mod enrolment;
+mod fairness;
+mod full_disk;
 mod install;
 mod limits;
 mod load_balancer;

@@ -26,7 +26,8 @@ fn a_partners_idp_signs_in_its_own_domain_only() {
     let event = node.refused(&export(&node, &partner.sign_in(ADMIN), "AAAA"), 403, "domain_not_permitted");
     assert_eq!((&event["email"], &event["claimed"]["email"]), (&json!(null), &json!(ADMIN)));
     let warning = |idp: &IdentityProvider| format!("the IdP {} can sign in anybody", idp.site.url());
-    assert!(node.log().contains(&warning(&node.issuers.idp)) && !node.log().contains(&warning(&partner)));
+    eventually("the warning", || node.log().find(&warning(&node.issuers.idp)));
+    assert!(!node.log().contains(&warning(&partner)));
 }
 
 #[test]

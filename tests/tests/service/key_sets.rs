@@ -262,7 +262,7 @@ fn a_new_key_under_the_old_kid_works_at_once_and_a_skipped_one_is_explained() {
     let event =
         node.refused(&wrap_as(&node, &spare_key(3).sign(&idp.claims(ANN))), 401, "unknown_signing_key");
     assert_detail(&event, "is skipped: its `alg` is \"RS1\"");
-    assert!(node.log().contains("is skipped"));
+    eventually("the warning", || node.log().find("is skipped"));
 }
 
 #[test]

@@ -43,10 +43,15 @@ fn a_full_disk_gives_503s_and_service_returns_with_room() {
     assert!(refusal.status == 503 && refusal.body["wrapped_key"].is_null());
     assert!(readiness.status == 503 && readiness.body.to_string().contains("journal cannot be written"));
 
+    // Not even the reserve can be written, and a block still holds.
+    node.act_as_responder();
+    node.run(&["block", "--user", "eve@example.com"]).fails_with("the order is in force");
+
     limit_to(None);
     load.await_more_keys(20);
     assert!(node.await_event("log.resumed")["refused"].as_u64().unwrap() > 0);
     assert_eq!(node.admin("/readyz").status, 200);
+    node.refused(&node.wrap("eve@example.com", FILE), 403, "blocked");
     let (released, _) = load.finish();
     node.stop();
     assert_recorded(&node, &released);

@@ -60,7 +60,8 @@ fn check_ops(ops: &[Op], bound: &[&String]) -> Result<(), String> {
     Ok(())
 }
 
-fn sample(wanted: &Wanted) -> Decision {
+/// A request that has every fact.
+pub(super) fn sample(wanted: &Wanted) -> Decision {
     let (mut it, text) = (Decision::new(Operation::Unwrap), || "someone@example.com".to_owned());
     for field in [&mut it.app, &mut it.role, &mut it.email, &mut it.resource_name, &mut it.perimeter_id] {
         *field = Some(text());

@@ -141,6 +141,21 @@ fn denials_on_many_resources_are_probing_at_any_pace() {
 }
 
 #[test]
+fn filling_the_log_with_one_file_is_found_and_heavy_work_is_not() {
+    let opens = |times: i64, reason: &str| {
+        let mut story = Story::default();
+        for index in 0..times {
+            story.event(index / 10, json!({ "email": ANN, "resource_name": "file", "reason": reason }));
+        }
+        story
+    };
+    let finding = opens(8000, &"x".repeat(1024)).finding();
+    assert_eq!((&*finding.rule, finding.email.as_deref()), ("journal_volume", Some(ANN)));
+    assert!((90..160).contains(&finding.count), "{}", finding.summary);
+    assert_eq!(opens(8000, "read").findings(), []);
+}
+
+#[test]
 fn summarised_floods_count_in_full() {
     let counts = json!([
         { "email": ANN, "cause": "rate_limited", "count": 5000 },

@@ -58,6 +58,10 @@ pub(crate) fn run(
         anyhow::bail!("a node would load this policy, but those rules never match");
     }
     tell(format!("{} is in order. Events will call it {}.", file.display(), policy.digest()));
+    tell(format!("It costs about {} µs a decision on this host.", policy.cost().as_micros().max(1)));
+    if policy.is_costly() {
+        tell("warning: that is slow, so users take turns at it. docs/policy.md shows what is cheap.");
+    }
 
     let journal = config.map(|config| config.journal.dir).filter(|dir| dir.is_dir());
     if let Some(trail) = replay.or(journal).filter(|_| !no_replay) {

@@ -9,7 +9,7 @@ use tracing::Level;
 
 use crate::config::ConfigFile;
 use crate::node::Node;
-use crate::process;
+use crate::{logging, process};
 
 /// Past this, something such as a hung disk is holding up the stop.
 const STOP_WITHIN: Duration = Duration::from_secs(60);
@@ -25,7 +25,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args, file: &ConfigFile) -> anyhow::Result<ExitCode> {
-    process::start_logging(Level::INFO);
+    logging::start_queued(Level::INFO)?;
     let mut config = file.load()?;
     config.accept_lost_keys = args.accept_lost_keys;
     config.accept_format_1 = args.accept_format_1;
@@ -49,6 +49,7 @@ pub(crate) fn run(args: &Args, file: &ConfigFile) -> anyhow::Result<ExitCode> {
     runtime.spawn(async {
         tokio::time::sleep(STOP_WITHIN).await;
         tracing::error!("the stop did not finish; the next start recovers the journal");
+        logging::flush();
         std::process::exit(1);
     });
     let stopped = node.stop();

@@ -12,7 +12,7 @@ use hyper::{Method, Request, StatusCode};
 use jiff::Timestamp;
 use keytrail_access::operator::{self, Action, Operator, TokenError};
 use keytrail_event::{AdminCall, Cause, Control, ControlAction, Outcome, clip};
-use keytrail_http::Peer;
+use keytrail_http::{Owner, Peer};
 use serde_json::json;
 
 use self::order::{Options, Order};
@@ -90,7 +90,8 @@ async fn call(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
     if let Err((status, why)) = &verdict {
         (event.outcome, event.status, event.detail) =
             (Outcome::Denied, status.as_u16(), Some(clip(&**why, 512)));
-        let stranger = if event.operator.is_some() { Stranger::WithSignedToken } else { Stranger::Anonymous };
+        let stranger =
+            if event.operator.is_some() { Stranger::AdminWithSignedToken } else { Stranger::AnonymousAdmin };
         let is_limited = *status == StatusCode::TOO_MANY_REQUESTS;
         if is_limited || !app.floods.admit_stranger(stranger, &live.settings.limits) {
             let cause = if is_limited { Cause::RateLimited } else { Cause::NotAdmin };
@@ -98,7 +99,15 @@ async fn call(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
             return reply::error(*status, why);
         }
     }
-    let reply = match (app.commit(event.with_root_token(root_token_id)).await, verdict) {
+    let event = event.with_root_token(root_token_id);
+    let reply = match (app.commit(event.clone()).await, verdict) {
+        // An order that only refuses more does not wait for a broken disk. Its events are written when it works.
+        (Err(error), Ok(Some(admitted))) if !loosens(&admitted.control.action) => {
+            if error.is_some() {
+                app.journal.note(event);
+            }
+            answer::enforce(&app, admitted, live.settings.has_kafka).await
+        }
         (Err(_), _) => reply::no_journal(),
         (Ok(_), Err((status, why))) => reply::error(status, &why),
         (Ok(_), Ok(None)) => answer::list(&app, live.settings.has_kafka),
@@ -128,7 +137,7 @@ async fn judge<'a>(
 
     let bad_request = |why: String| (StatusCode::BAD_REQUEST, why);
     let options = Options::parse(request.uri().query().unwrap_or_default()).map_err(bad_request)?;
-    let body = keytrail_http::read_body(request.into_body(), MAX_BODY_BYTES, peer.ip).await;
+    let body = app.lanes.admin_bodies.read(request.into_body(), MAX_BODY_BYTES, Owner::source(peer.ip)).await;
     // What is in force must be liftable under its own name, whatever an earlier release took.
     let is_exact = |action: &ControlAction, target: &str| {
         options.is_exact || (loosens(action) && app.state.controls().is_in_force(action, target, now))

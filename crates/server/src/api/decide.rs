@@ -1,16 +1,14 @@
 //! The path that every decision takes.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use hyper::body::Incoming;
 use jiff::Timestamp;
-use keytrail_access::{KeySet, Refusal, Verified};
+use keytrail_access::{KeySet, Policy, Refusal, Verified};
 use keytrail_event::{Cause, Decision, Operation};
-use keytrail_http::BodyError;
+use keytrail_http::{BodyError, Owner, Permit};
 use keytrail_keys::Held;
-use tokio::sync::SemaphorePermit;
 
 use super::client::Client;
 use super::methods::Work;
@@ -19,6 +17,7 @@ use super::request::{MAX_BODY_BYTES, Request};
 use crate::app::{App, Live, digest_of};
 use crate::floods::Allowance;
 use crate::health;
+use crate::lanes::SlowLane;
 use crate::reply::Reply;
 
 pub(super) struct Call {
@@ -35,7 +34,9 @@ pub(super) struct Case<'a> {
     /// Its tokens are valid, and it has been counted against their user's rate limit.
     pub(super) is_charged: bool,
     /// Its place in a lane, held until the reply.
-    pub(super) place: Option<SemaphorePermit<'a>>,
+    pub(super) place: Option<Permit<'a>>,
+    source: Owner,
+    body_bytes: usize,
 }
 
 pub(super) async fn decide(app: &Arc<App>, live: &Live, call: Call, body: Incoming) -> Reply {
@@ -45,8 +46,9 @@ pub(super) async fn decide(app: &Arc<App>, live: &Live, call: Call, body: Incomi
     decision.client_ip = Some(call.client.ip);
     decision.networks = live.settings.networks_of(call.client.ip);
 
-    let mut case = Case { app, live, decision, is_charged: false, place: None };
-    let (reply, cause) = match case.judge(body, call.client.ip).await {
+    let source = Owner::source(call.client.ip);
+    let mut case = Case { app, live, decision, is_charged: false, place: None, source, body_bytes: 0 };
+    let (reply, cause) = match case.judge(body).await {
         Ok(values) => record::release(case, values).await,
         Err(refusal) => record::refuse(case, refusal).await,
     };
@@ -55,12 +57,13 @@ pub(super) async fn decide(app: &Arc<App>, live: &Live, call: Call, body: Incomi
 }
 
 impl<'a> Case<'a> {
-    async fn judge(&mut self, body: Incoming, from: IpAddr) -> Result<Vec<(&'static str, Held)>, Refusal> {
+    async fn judge(&mut self, body: Incoming) -> Result<Vec<(&'static str, Held)>, Refusal> {
         let (app, live) = (self.app, self.live);
         let policy = live.policy.load_full();
         self.decision.policy = Some(digest_of(policy.as_deref()));
-        let body = keytrail_http::read_body(body, MAX_BODY_BYTES, from).await.map_err(unread)?;
-        self.place = Some(app.lanes.admit(body.len()).await?);
+        let body = app.lanes.bodies.read(body, MAX_BODY_BYTES, self.source).await.map_err(unread)?;
+        self.body_bytes = body.len();
+        self.enter_ordinary_lane().await?;
         let request = Request::parse(&body)?;
         self.decision.reason =
             request.reason().as_text().filter(|reason| !reason.is_empty()).map(str::to_owned);
@@ -79,7 +82,7 @@ impl<'a> Case<'a> {
         let keys = app.keys.load_full();
         let work = Work::prepare(self, &request, &grant, &keys.ring)?;
         if let Some(policy) = policy {
-            policy.judge(&self.decision, now)?;
+            self.apply(policy, now).await?;
         }
         self.charge()?;
         if let Some(detail) = health::relay_too_far_behind(app, live) {
@@ -87,6 +90,49 @@ impl<'a> Case<'a> {
                 .detail(detail));
         }
         work.perform(self, keys).await
+    }
+
+    async fn apply(&mut self, policy: Arc<Policy>, now: Timestamp) -> Result<(), Refusal> {
+        if !policy.is_costly() {
+            return policy.judge(&self.decision, now);
+        }
+        let decision = self.decision.clone();
+        self.off_thread(&self.app.lanes.policy, move |_| policy.judge(&decision, now)).await?
+    }
+
+    /// Runs work that would hold up the threads that serve requests, when it is this user's turn in `lane`.
+    pub(super) async fn off_thread<T: Send + 'static>(
+        &mut self,
+        lane: &'a SlowLane,
+        work: impl FnOnce(&App) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.enter(lane, self.user()).await?;
+        let app = Arc::clone(self.app);
+        let done = tokio::task::spawn_blocking(move || work(&app)).await;
+        self.enter_ordinary_lane().await?;
+        done.map_err(|_| Refusal::new(Cause::Internal, "the request failed"))
+    }
+
+    /// A request leaves one lane before it waits for the next, so a backlog in one does not fill another.
+    pub(super) async fn enter(&mut self, lane: &'a SlowLane, owner: Owner) -> Result<(), Refusal> {
+        self.place = None;
+        self.place = Some(lane.enter(owner).await?);
+        Ok(())
+    }
+
+    async fn enter_ordinary_lane(&mut self) -> Result<(), Refusal> {
+        self.place = None;
+        self.place = Some(self.app.lanes.admit(self.source, self.body_bytes).await?);
+        Ok(())
+    }
+
+    /// Whom the verified tokens name.
+    pub(super) fn user(&self) -> Owner {
+        Owner::user(self.name())
+    }
+
+    fn name(&self) -> &str {
+        self.decision.email.as_ref().or(self.decision.peer.as_ref()).map_or("", String::as_str)
     }
 
     /// Tries again if a newer key set could help and one can be had.
@@ -104,10 +150,10 @@ impl<'a> Case<'a> {
             let Some(keys) = refusal.wants.as_ref().filter(is_new) else { return Err(refusal) };
             refreshed = Some(Arc::clone(keys));
             let Some(fetched) = app.key_sets.ask_for(keys) else { return Err(refusal) };
-            self.place = Some(app.lanes.key_set.enter()?);
+            self.enter(&app.lanes.key_set, self.source).await?;
             // Each of the two tokens may need a set of its own.
             tries_left = if fetched.await { tries_left - 1 } else { 0 };
-            self.place = Some(app.lanes.ordinary.enter()?);
+            self.enter_ordinary_lane().await?;
             (self.decision.claimed, self.decision.email, self.decision.authorized_email) = (None, None, None);
         }
     }
@@ -127,9 +173,19 @@ impl<'a> Case<'a> {
 
     /// Only a caller with valid tokens is charged, so nobody can use up another's allowance.
     fn charge(&mut self) -> Result<(), Refusal> {
-        let who = self.decision.email.as_ref().or(self.decision.peer.as_ref()).map_or("", String::as_str);
-        if !self.is_charged && !self.app.floods.admit(Allowance::Requests, who, &self.live.settings.limits) {
+        if self.is_charged {
+            return Ok(());
+        }
+        let (floods, limits, who) = (&self.app.floods, &self.live.settings.limits, self.name());
+        if !floods.admit(Allowance::Requests, who, limits) {
             return Err(Refusal::new(Cause::RateLimited, "too many requests by this user; slow down"));
+        }
+        // A migration has no signed-in user, and one name for all of an organisation's keys.
+        if self.decision.idp.is_some() && !floods.admit_event(&self.decision, who, limits) {
+            return Err(Refusal::new(
+                Cause::RateLimited,
+                "this user has used their share of the audit log; slow down",
+            ));
         }
         self.is_charged = true;
         Ok(())

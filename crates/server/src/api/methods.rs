@@ -128,7 +128,7 @@ impl<'a> Work<'a> {
             Self::RewrapOwn(opened) => rewrap(&opened.dek, Place::of(&opened), ring, &mut case.decision)?,
             Self::Rewrap(pull, place) => {
                 let token = sign_token(case, &keys, pull.token.clone()).await?;
-                case.place = Some(case.app.lanes.peer.enter()?);
+                case.enter(&case.app.lanes.peer, case.user()).await?;
                 let announced = record::announce_migration(case).await?;
                 let dek = pull.fetch(&case.live.client, &token, &case.decision, announced).await?;
                 rewrap(&dek, place, ring, &mut case.decision)?
@@ -245,9 +245,7 @@ async fn off_thread<T: Send + 'static>(
     case: &mut Case<'_>,
     work: impl FnOnce(&App) -> T + Send + 'static,
 ) -> Result<T, Refusal> {
-    case.place = Some(case.app.lanes.rsa.enter()?);
-    let (app, _thread) = (Arc::clone(case.app), case.app.lanes.rsa_threads.acquire().await);
-    tokio::task::spawn_blocking(move || work(&app)).await.map_err(|_| internal())
+    case.off_thread(&case.app.lanes.rsa, work).await
 }
 
 fn blob_refusal(error: BlobError) -> Refusal {

@@ -7,10 +7,10 @@ use keytrail_console::Console;
 
 use super::shared;
 use crate::config::ConfigFile;
-use crate::{process, public_keys};
+use crate::{logging, process, public_keys};
 
 pub(super) fn run(config: &ConfigFile) -> anyhow::Result<ExitCode> {
-    process::start_logging(tracing::Level::INFO);
+    logging::start_queued(tracing::Level::INFO)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let stop = {
         let _inside = runtime.enter();

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use keytrail_auditor::{Auditor, Error, Freshness, Origin, Period, Zone};
 
 use crate::config::{Config, ConfigFile};
-use crate::process;
+use crate::logging;
 use crate::terminal::tell;
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -39,7 +39,7 @@ pub(super) fn source(config: &Config) -> String {
 
 /// The auditor, with all that has happened until now in its store if that can be had.
 pub(crate) fn open_fresh(config: &ConfigFile, need: Freshness) -> anyhow::Result<Auditor> {
-    process::start_logging(tracing::Level::WARN);
+    logging::start(tracing::Level::WARN);
     let config = config.load()?;
     let (auditor, mut progress) = (config.open_auditor()?, Progress::new());
     if !auditor

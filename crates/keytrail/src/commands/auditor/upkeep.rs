@@ -10,7 +10,7 @@ use keytrail_auditor::Counts;
 
 use super::shared::{self, Progress};
 use crate::config::ConfigFile;
-use crate::process;
+use crate::logging;
 use crate::terminal::tell;
 
 #[derive(clap::Args)]
@@ -20,7 +20,7 @@ pub(super) struct ImportArgs {
 }
 
 pub(super) fn import(ImportArgs { path }: ImportArgs, config: &ConfigFile) -> anyhow::Result<ExitCode> {
-    process::start_logging(tracing::Level::WARN);
+    logging::start(tracing::Level::WARN);
     let (auditor, operator, mut progress) =
         (config.load()?.open_auditor()?, shared::operator(), Progress::new());
     let in_words = |it: Counts| {
@@ -46,7 +46,7 @@ pub(super) fn import(ImportArgs { path }: ImportArgs, config: &ConfigFile) -> an
 }
 
 pub(super) fn rebuild(config: &ConfigFile) -> anyhow::Result<ExitCode> {
-    process::start_logging(tracing::Level::WARN);
+    logging::start(tracing::Level::WARN);
     let (auditor, mut progress) = (config.load()?.open_auditor()?, Progress::new());
     let rebuilt = auditor.rebuild(&shared::operator(), |done, of| {
         progress.tell(|| format!("verified {done} of {of} events"))

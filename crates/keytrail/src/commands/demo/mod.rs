@@ -42,7 +42,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    process::start_logging(Level::WARN);
+    crate::logging::start_queued(Level::WARN)?;
     let runtime = tokio::runtime::Runtime::new()?;
     let dir = match &args.dir {
         Some(dir) => std::path::absolute(dir)?,
