@@ -8,10 +8,10 @@ use aws_lc_rs::signature::RsaKeyPair;
 use keytrail_testbed::Kafka;
 
 use crate::floor::Floor;
-use crate::load::{Outcome, Plan, Script};
+use crate::load::{Outcome, Plan, Script, Tolerates};
 use crate::rig::{Features, Rig};
 use crate::usage::{self, Process};
-use crate::workload;
+use crate::workload::{self, USERS};
 
 const TEN_RULES: &str = include_str!("ten-rules.datalog");
 
@@ -44,7 +44,14 @@ pub(crate) fn policy(rig: &Rig) -> Result<()> {
     measure(rig, "ten rules", with(TEN_RULES), &rig.unwraps)?;
     // Then no two requests have the same facts, and no verdict can be reused.
     let by_file = format!(r#"reject if resource("//googleapis.com/drive/files/secret");{TEN_RULES}"#);
-    measure(rig, "and one about a file", with(&by_file), &rig.unwraps).map(drop)
+    measure(rig, "and one about a file", with(&by_file), &rig.unwraps)?;
+    let (all, none) = (workload::allow_list(0), workload::allow_list(USERS));
+    measure(rig, "4,000 listed, allowed", with(&all), &rig.unwraps)?;
+    let mut subject = rig.start(with(&none))?;
+    let refused = Plan { tolerates: Tolerates::Anything, ..Plan::flat_out(rig.lasts) };
+    report(rig, "4,000 listed, refused", subject.process(), || subject.load(refused, &rig.unwraps))?;
+    subject.node.stop();
+    Ok(())
 }
 
 pub(crate) fn relay(rig: &Rig) -> Result<()> {
@@ -91,11 +98,11 @@ pub(crate) fn report(
     // A shared host changes speed from one minute to the next, so the unit is timed on both sides of the load.
     let (unit_before, before) = (rig.verification_micros()?, server.cpu()?);
     let outcome = load()?;
-    let micros = (server.cpu()? - before).as_secs_f64() * 1e6 / outcome.served.count() as f64;
+    let micros = (server.cpu()? - before).as_secs_f64() * 1e6 / outcome.answered() as f64;
     let unit = unit_before.midpoint(rig.verification_micros()?);
     println!(
         "  {name:<22}{:>6.0}/s {micros:>6.1} µs = {:>5.2} verifications of {unit:.1}, peak {:>3.0} MB; {}",
-        outcome.served_a_second(),
+        outcome.answered() as f64 / outcome.took.as_secs_f64(),
         micros / unit,
         server.peak_megabytes()?,
         outcome.served,

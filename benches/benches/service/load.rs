@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::fmt;
+use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -29,8 +30,19 @@ pub(crate) struct Plan {
     pub(crate) max_requests: usize,
     /// Arrivals a second. Without it, each connection sends as soon as it has its reply.
     pub(crate) rate: Option<f64>,
-    /// A 503 is counted instead of being an error.
-    pub(crate) overloads: bool,
+    pub(crate) tolerates: Tolerates,
+    /// Connections come from this many loopback addresses, in turn.
+    pub(crate) addresses: u32,
+    pub(crate) first_address: Ipv4Addr,
+}
+
+/// The replies that are counted as shed, instead of being an error.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Tolerates {
+    Nothing,
+    Overload,
+    /// Any refusal, and no reply at all.
+    Anything,
 }
 
 #[derive(Default)]
@@ -55,7 +67,15 @@ struct Run {
 
 impl Plan {
     pub(crate) fn flat_out(lasts: Duration) -> Self {
-        Self { connections: 64, lasts, max_requests: usize::MAX, rate: None, overloads: false }
+        Self {
+            connections: 64,
+            lasts,
+            max_requests: usize::MAX,
+            rate: None,
+            tolerates: Tolerates::Nothing,
+            addresses: 1,
+            first_address: Ipv4Addr::LOCALHOST,
+        }
     }
 
     /// Each request of the script once.
@@ -68,16 +88,30 @@ impl Plan {
     }
 
     pub(crate) fn run(self, target: &Target, script: &Rc<Script>) -> Result<Outcome> {
+        self.run_after(target, script, || ())
+    }
+
+    /// Calls `connected` before the first request.
+    pub(crate) fn run_after(
+        self,
+        target: &Target,
+        script: &Rc<Script>,
+        connected: impl FnOnce(),
+    ) -> Result<Outcome> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let bounded = async { tokio::time::timeout(self.lasts + PATIENCE, self.drive(target, script)).await };
+        let bounded = async {
+            tokio::time::timeout(self.lasts + PATIENCE, self.drive(target, script, connected)).await
+        };
         LocalSet::new().block_on(&runtime, bounded).context("the server stopped answering")?
     }
 
-    async fn drive(self, target: &Target, script: &Rc<Script>) -> Result<Outcome> {
+    async fn drive(self, target: &Target, script: &Rc<Script>, connected: impl FnOnce()) -> Result<Outcome> {
         let mut connections = Vec::new();
-        for _ in 0..self.connections {
-            connections.push(target.connect().await?);
+        for offset in (0..self.addresses).cycle().take(self.connections) {
+            connections
+                .push(target.connect(Ipv4Addr::from_bits(self.first_address.to_bits() + offset)).await?);
         }
+        connected();
         let (script, started) = (Rc::clone(script), Instant::now());
         let run = Rc::new(Run { script, plan: self, started, sent: 0.into(), outcome: RefCell::default() });
         let mut senders = JoinSet::new();
@@ -97,12 +131,23 @@ impl Run {
             if due > Instant::now() {
                 tokio::time::sleep_until(due.into()).await;
             }
-            let since = if self.plan.overloads { Instant::now() } else { due };
-            let (status, body) = connection.call(&self.script.requests[index]).await?;
+            let since = if self.plan.tolerates == Tolerates::Overload { Instant::now() } else { due };
+            let call = connection.call(&self.script.requests[index]);
+            let (status, body) = if self.plan.tolerates == Tolerates::Anything {
+                let end = self.started + self.plan.lasts + Duration::from_secs(1);
+                let Ok(Ok(reply)) = tokio::time::timeout_at(end.into(), call).await else {
+                    self.outcome.borrow_mut().shed.add(since.elapsed());
+                    return Ok(());
+                };
+                reply
+            } else {
+                call.await?
+            };
             let mut outcome = self.outcome.borrow_mut();
             match status {
                 200 if (self.script.is_right)(index, body) => outcome.served.add(since.elapsed()),
-                503 if self.plan.overloads => outcome.shed.add(since.elapsed()),
+                503 if self.plan.tolerates == Tolerates::Overload => outcome.shed.add(since.elapsed()),
+                400.. if self.plan.tolerates == Tolerates::Anything => outcome.shed.add(since.elapsed()),
                 _ => bail!("a wrong reply: {status} {}", String::from_utf8_lossy(body)),
             }
         }
@@ -119,6 +164,10 @@ impl Run {
 }
 
 impl Outcome {
+    pub(crate) fn answered(&self) -> usize {
+        self.served.count() + self.shed.count()
+    }
+
     pub(crate) fn served_a_second(&self) -> f64 {
         self.served.count() as f64 / self.took.as_secs_f64()
     }

@@ -12,6 +12,7 @@ mod strain;
 mod usage;
 mod wire;
 mod workload;
+mod worst;
 
 use std::env;
 use std::path::Path;
@@ -32,6 +33,8 @@ const USUAL_PARTS: &[Part] = &[
     ("gmail", cost::gmail),
     ("latency", strain::latency),
     ("crowd", strain::crowd),
+    ("overload", strain::overload),
+    ("worst", worst::worst),
     ("delivery", delivery::decisions),
     ("controls", delivery::controls),
 ];

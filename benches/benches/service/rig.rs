@@ -39,7 +39,7 @@ pub(crate) struct Features<'a> {
 /// A node under test.
 pub(crate) struct Subject {
     pub(crate) node: Node,
-    target: Target,
+    pub(crate) target: Target,
     served: usize,
     shed: usize,
 }

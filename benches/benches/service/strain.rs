@@ -2,14 +2,18 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::cost::report;
 use crate::floor::Floor;
-use crate::load::Plan;
+use crate::load::{Plan, Tolerates};
 use crate::rig::{Features, Rig, Subject};
+use crate::usage::Process;
 
 const CROWD: usize = 5000;
+/// A connection carries one request at a time, and the node holds one for 200 ms before it sheds it. With fewer
+/// connections than arrive in this time, the generator would wait for the node instead of overloading it.
+const SECONDS_IN_FLIGHT: f64 = 0.3;
 const SOAK_MINUTES: u32 = 10;
 
 pub(crate) fn latency(rig: &Rig) -> Result<()> {
@@ -26,17 +30,39 @@ pub(crate) fn latency(rig: &Rig) -> Result<()> {
 
 pub(crate) fn crowd(rig: &Rig) -> Result<()> {
     let mut subject = rig.start(Features::default())?;
+    let half = peak(rig, &mut subject)? / 2.0;
+    let crowd =
+        Plan { connections: CROWD, tolerates: Tolerates::Overload, ..Plan::flat_out(rig.lasts) }.at(half);
+    report(rig, "half, 5,000 connections", subject.process(), || subject.load(crowd, &rig.unwraps))?;
+    subject.finish().map(drop)
+}
+
+/// The node and the generator get a CPU each. If they shared, sending the excess would take the node's time.
+pub(crate) fn overload(rig: &Rig) -> Result<()> {
+    let mut subject =
+        rig.start(Features { sections: "[limits]\nconnections = 30000", ..Features::default() })?;
+    let (node, generator) = (subject.process(), Process(std::process::id()));
+    let all = generator.cpus()?;
+    let mut cpus = all.split([',', '-']);
+    let (first, last) = cpus.next().zip(cpus.next_back()).context("this part needs two CPUs")?;
+    node.pin(first)?;
+    generator.pin(last)?;
+
     let peak = peak(rig, &mut subject)?;
-    let crowd = Plan { connections: CROWD, overloads: true, ..Plan::flat_out(rig.lasts) };
-    for (name, rate) in [("half of the peak", peak / 2.0), ("twice the peak", peak * 2.0)] {
-        let outcome = subject.load(crowd.at(rate), &rig.unwraps)?;
-        let sent = (outcome.served.count() + outcome.shed.count()) as f64 / outcome.took.as_secs_f64();
-        let served = outcome.served_a_second();
-        println!("  {name} on {CROWD} connections: {rate:.0}/s offered, {sent:.0}/s sent");
-        println!("    served: {served:.0}/s, {:.0}% of the peak; {}", 100.0 * served / peak, outcome.served);
-        println!("    503:    {}", outcome.shed);
-        println!("    peak memory: {:.0} MB", subject.process().peak_megabytes()?);
-    }
+    let connections = (2.0 * peak * SECONDS_IN_FLIGHT) as usize;
+    let plan =
+        Plan { connections, tolerates: Tolerates::Overload, ..Plan::flat_out(rig.lasts) }.at(2.0 * peak);
+    let before = (node.cpu()?, generator.cpu()?);
+    let outcome = subject.load(plan, &rig.unwraps)?;
+    let [node_micros, generator_micros] = [node.cpu()? - before.0, generator.cpu()? - before.1]
+        .map(|cpu| cpu.as_secs_f64() * 1e6 / outcome.answered() as f64);
+    let (sent, served) = (outcome.answered() as f64 / outcome.took.as_secs_f64(), outcome.served_a_second());
+    println!("  on {connections} connections: {sent:.0}/s sent, {:.2} times the peak", sent / peak);
+    println!("    served: {served:.0}/s, {:.0}% of the peak; {}", 100.0 * served / peak, outcome.served);
+    println!("    503:    {}", outcome.shed);
+    println!("    CPU a request: the node {node_micros:.1} µs, the generator {generator_micros:.1} µs");
+    println!("    peak memory: {:.0} MB", node.peak_megabytes()?);
+    generator.pin(&all)?;
     subject.finish().map(drop)
 }
 

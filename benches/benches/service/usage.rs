@@ -1,6 +1,7 @@
 //! CPU time and memory, as Linux accounts for them.
 
 use std::fs;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -18,6 +19,20 @@ impl Process {
         let (_, after_name) = stat.rsplit_once(") ").context("stat has no name")?;
         let ticks = after_name.split(' ').skip(11).take(2).map(str::parse::<u32>);
         Ok(TICK * ticks.sum::<Result<u32, _>>()?)
+    }
+
+    /// The CPUs that it may run on, as `taskset` lists them.
+    pub(crate) fn cpus(self) -> Result<String> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0))?;
+        let list = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
+        Ok(list.context("status has no list of CPUs")?.trim().to_owned())
+    }
+
+    /// Keeps all its threads on `cpus`.
+    pub(crate) fn pin(self, cpus: &str) -> Result<()> {
+        let output = Command::new("taskset").args(["-acp", cpus, &self.0.to_string()]).output()?;
+        ensure!(output.status.success(), "taskset: {}", String::from_utf8_lossy(&output.stderr));
+        Ok(())
     }
 
     pub(crate) fn peak_megabytes(self) -> Result<f64> {

@@ -12,7 +12,7 @@ use rustls_pki_types::CertificateDer;
 use rustls_pki_types::pem::PemObject;
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::TcpSocket;
 use tokio_rustls::TlsConnector;
 
 /// A server on loopback.
@@ -41,6 +41,16 @@ pub(crate) fn request(method: &str, body: &Value) -> Vec<u8> {
     (head + &body).into_bytes()
 }
 
+/// The start of an HTTP/2 connection, with a hundred POSTs whose bodies never come.
+pub(crate) fn bodiless_posts() -> Vec<u8> {
+    let mut bytes = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0".to_vec();
+    let headers = b"\x83\x86\x04\x08/v1/wrap\x01\x01x";
+    for stream in (1..200).step_by(2) {
+        bytes.extend([0, 0, headers.len() as u8, 1, 4, 0, 0, 0, stream].iter().chain(headers));
+    }
+    bytes
+}
+
 impl Target {
     pub(crate) fn plain(port: u16) -> Self {
         Self { address: (Ipv4Addr::LOCALHOST, port).into(), tls: None }
@@ -56,8 +66,13 @@ impl Target {
         Ok(Self { tls: Some(Arc::new(config).into()), ..Self::plain(port) })
     }
 
-    pub(crate) async fn connect(&self) -> Result<Connection> {
-        let socket = TcpStream::connect(self.address).await?;
+    pub(crate) async fn connect(&self, from: Ipv4Addr) -> Result<Connection> {
+        let socket = TcpSocket::new_v4()?;
+        // Binding takes a port for good, where connecting alone can reuse those of an earlier run.
+        if from != Ipv4Addr::LOCALHOST {
+            socket.bind((from, 0).into())?;
+        }
+        let socket = socket.connect(self.address).await?;
         socket.set_nodelay(true)?;
         let stream: Box<dyn Stream> = match &self.tls {
             Some(tls) => Box::new(tls.connect("localhost".try_into()?, socket).await?),
@@ -85,7 +100,11 @@ impl Connection {
 }
 
 fn read_head(head: &[u8]) -> Option<(u16, usize)> {
-    let head = str::from_utf8(head).ok()?;
-    let length = head.lines().find_map(|line| line.strip_prefix("content-length: "))?;
-    Some((head.strip_prefix("HTTP/1.1 ")?.get(..3)?.parse().ok()?, length.parse().ok()?))
+    const LENGTH: &[u8] = b"\r\ncontent-length: ";
+    let number = |text: &[u8]| {
+        let digits = text.iter().take_while(|byte| byte.is_ascii_digit());
+        digits.fold(0, |number, digit| 10 * number + usize::from(digit - b'0'))
+    };
+    let length = &head[memmem::rfind(head, LENGTH)? + LENGTH.len()..];
+    Some((number(head.strip_prefix(b"HTTP/1.1 ")?).try_into().ok()?, number(length)))
 }

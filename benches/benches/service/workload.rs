@@ -127,6 +127,12 @@ pub(crate) fn email(user: usize) -> String {
     format!("user{user:04}@example.com")
 }
 
+/// A policy that allows 4,000 users from `first` on. It names the file, so no verdict can be reused.
+pub(crate) fn allow_list(first: usize) -> String {
+    let facts: String = (first..first + 4000).map(|user| format!("listed({:?});\n", email(user))).collect();
+    facts + "check if email($email), listed($email), resource($any);"
+}
+
 pub(crate) fn sign_letter(key: &RsaKeyPair) -> Result<Vec<u8>> {
     let mut signature = vec![0; key.public_modulus_len()];
     key.sign(&RSA_PKCS1_SHA256, &SystemRandom::new(), LETTER, &mut signature)
