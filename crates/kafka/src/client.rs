@@ -48,6 +48,7 @@ where
     C: FromClientConfigAndContext<Context<R>>,
     R: Send + Sync,
 {
+    keep_openssl_at_exit();
     config.create_with_context(Context::new(Some(settings), role))
 }
 
@@ -55,8 +56,15 @@ where
 pub(crate) fn check(settings: &Settings, mut config: ClientConfig) -> Result<(), RelayError> {
     oauth::check(settings).map_err(RelayError::Settings)?;
     config.remove("bootstrap.servers").remove("metadata.broker.list");
+    keep_openssl_at_exit();
     config.create_with_context::<_, BaseProducer<_>>(Context::new(None, ()))?;
     Ok(())
+}
+
+/// By default OpenSSL frees its global state at exit. No stop waits for librdkafka's threads, and one that is in a
+/// sign-in or a TLS call then crashes the process. This turns that off, if it comes before any other use of OpenSSL.
+fn keep_openssl_at_exit() {
+    openssl_sys::init();
 }
 
 /// Serves the events that wait for a consumer whose records nobody wants. It must come before a blocking call,

@@ -7,6 +7,7 @@ mod disk;
 mod forgery;
 mod kafka;
 mod load;
+mod stopping;
 mod support;
 mod upgrade;
 mod vanishing;
