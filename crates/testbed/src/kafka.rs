@@ -26,6 +26,8 @@ pub struct Kafka {
     nodes: Vec<Node>,
     /// The address of the listener with TLS and SASL.
     secure: Option<Port>,
+    /// More listeners with SASL, each with the address of the proxy that clients are sent to.
+    proxied: Vec<(Port, String)>,
     /// That of [`USER`].
     password: Mutex<String>,
     scratch: Scratch,
@@ -48,6 +50,7 @@ impl Kafka {
                 brokers,
                 nodes: Vec::new(),
                 secure: None,
+                proxied: Vec::new(),
                 password: Mutex::default(),
                 scratch: Scratch::create(),
             },
@@ -64,20 +67,20 @@ impl Kafka {
 
     /// A cluster that has its addresses and waits for [`Self::start_all`].
     pub fn stopped(brokers: usize) -> Self {
-        Self::format(brokers, None)
+        Self::format(brokers, None, &[])
     }
 
     /// One running broker with a second listener that demands TLS and SASL: SCRAM-SHA-512, PLAIN or OAUTHBEARER.
     /// The user of [`Self::secure_access`] and plain-text clients may do anything. Others need [`Self::allow`].
     pub fn start_secure() -> Self {
-        let mut kafka = Self::format(1, Some(Port::reserve()));
+        let mut kafka = Self::format(1, Some(Port::reserve()), &[]);
         kafka.start_all();
         kafka
     }
 
     /// Like [`Self::start_secure`], and refuses `retention.ms=-1` for topics with `capped` in their names.
     pub fn start_with_topic_policy() -> Self {
-        let mut kafka = Self::format(1, Some(Port::reserve()));
+        let mut kafka = Self::format(1, Some(Port::reserve()), &[]);
         let dir = &kafka.nodes[0].dir;
         let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/kafka/RetentionPolicy.java");
         let mut javac = Command::new("javac");
@@ -88,6 +91,19 @@ impl Kafka {
         fs::write(&settings, fs::read_to_string(&settings).unwrap() + policy).unwrap();
         kafka.start_all();
         kafka
+    }
+
+    /// Like [`Self::start_secure`], with one more listener for each of `proxies`: SCRAM without TLS. It advertises
+    /// the proxy's address, as clients would otherwise leave the proxy after their first request.
+    pub fn start_behind(proxies: &[String]) -> Self {
+        let mut kafka = Self::format(1, Some(Port::reserve()), proxies);
+        kafka.start_all();
+        kafka
+    }
+
+    /// Where the proxy with this index in [`Self::start_behind`] must forward to.
+    pub fn upstream(&self, proxy: usize) -> String {
+        self.proxied[proxy].0.to_string()
     }
 
     /// The plain-text bootstrap addresses.
@@ -180,7 +196,7 @@ impl Kafka {
         process.signal(if frozen { "STOP" } else { "CONT" });
     }
 
-    fn format(brokers: usize, secure: Option<Port>) -> Self {
+    fn format(brokers: usize, secure: Option<Port>, proxies: &[String]) -> Self {
         let scratch = Scratch::create();
         let new_node = |id| Node {
             process: None,
@@ -190,7 +206,8 @@ impl Kafka {
         };
         let nodes: Vec<_> = (0..brokers).map(new_node).collect();
         let brokers = nodes.iter().map(|node| node.port.to_string()).collect::<Vec<_>>().join(",");
-        let kafka = Self { brokers, nodes, secure, password: Mutex::new(PASSWORD.into()), scratch };
+        let proxied = proxies.iter().map(|proxy| (Port::reserve(), proxy.clone())).collect();
+        let kafka = Self { brokers, nodes, secure, proxied, password: Mutex::new(PASSWORD.into()), scratch };
 
         let start_formatting = |(id, node): (usize, &Node)| {
             let settings = node.dir.join("server.properties");
@@ -214,12 +231,25 @@ impl Kafka {
         let Node { dir, port, controller, .. } = &self.nodes[id];
         let voters = self.nodes.iter().enumerate().map(|(id, node)| format!("{id}@{}", node.controller));
         let (voters, replicas) = (voters.collect::<Vec<_>>().join(","), self.nodes.len());
-        let (listeners, security) = match &self.secure {
+        let (mut listeners, mut security) = match &self.secure {
             Some(secure) => {
                 (format!("PLAINTEXT://{port},SASL_SSL://{secure}"), security(self.scratch.path()))
             }
             None => (format!("PLAINTEXT://{port}"), String::new()),
         };
+        let mut advertised = listeners.clone();
+        let mut protocols = String::from("PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL");
+        for (index, (port, proxy)) in self.proxied.iter().enumerate() {
+            listeners += &format!(",PROXIED{index}://{port}");
+            advertised += &format!(",PROXIED{index}://{proxy}");
+            protocols += &format!(",PROXIED{index}:SASL_PLAINTEXT");
+            security += &format!(
+                "
+                listener.name.proxied{index}.sasl.enabled.mechanisms=SCRAM-SHA-512
+                listener.name.proxied{index}.scram-sha-512.sasl.jaas.config=\
+                org.apache.kafka.common.security.scram.ScramLoginModule required;"
+            );
+        }
         // The short sessions let a killed broker come back, or be replaced as leader, within seconds.
         format!(
             "node.id={id}
@@ -227,8 +257,8 @@ impl Kafka {
             controller.quorum.voters={voters}
             controller.listener.names=CONTROLLER
             listeners={listeners},CONTROLLER://{controller}
-            advertised.listeners={listeners}
-            listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL
+            advertised.listeners={advertised}
+            listener.security.protocol.map={protocols}
             log.dirs={data}
             auto.create.topics.enable=false
             offsets.topic.num.partitions=1

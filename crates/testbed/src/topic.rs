@@ -6,7 +6,7 @@ use std::time::Duration;
 use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::KafkaError;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::{BorrowedMessage, Headers};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
@@ -63,14 +63,38 @@ impl Topic {
         self.await_partitions(0);
     }
 
+    /// Deletes it and creates it again. Running nodes may be quicker to create it, with partitions of their own choice.
+    pub fn recreate(&self, partitions: i32) {
+        let (admin, options) = (self.admin(), AdminOptions::new());
+        eventually("the topic to be deleted", || {
+            let result = block_on(admin.delete_topics(&[&self.name], &options)).ok()?.remove(0);
+            matches!(result, Ok(_) | Err((_, RDKafkaErrorCode::UnknownTopicOrPartition))).then_some(())
+        });
+        let topic = NewTopic::new(&self.name, partitions, TopicReplication::Fixed(-1));
+        eventually("the topic to be created", || {
+            let result = block_on(admin.create_topics([&topic], &options)).ok()?.remove(0);
+            matches!(result, Ok(_) | Err((_, RDKafkaErrorCode::TopicAlreadyExists))).then_some(())
+        });
+    }
+
+    /// Adds one partition, as soon as the brokers can.
+    pub fn add_partition(&self) {
+        eventually("another partition", || {
+            let more = NewPartitions::new(&self.name, self.leaders().len() + 1);
+            block_on(self.admin().create_partitions([&more], &AdminOptions::new())).ok()?.remove(0).ok()
+        });
+    }
+
     /// Removes every record, as retention would.
     pub fn expire(&self) {
-        let mut ends = TopicPartitionList::new();
-        for partition in 0..self.leaders().len() as i32 {
-            ends.add_partition_offset(&self.name, partition, Offset::End).unwrap();
-        }
-        let deleted = block_on(self.admin().delete_records(&ends, &AdminOptions::new())).unwrap();
-        deleted.elements().iter().for_each(|partition| partition.error().unwrap());
+        eventually("the records to be deleted", || {
+            let mut ends = TopicPartitionList::new();
+            for partition in 0..self.leaders().len() as i32 {
+                ends.add_partition_offset(&self.name, partition, Offset::End).unwrap();
+            }
+            let deleted = block_on(self.admin().delete_records(&ends, &AdminOptions::new())).ok()?;
+            deleted.elements().iter().all(|partition| partition.error().is_ok()).then_some(())
+        });
     }
 
     /// The broker that leads each partition. Empty if the topic does not exist.
