@@ -112,6 +112,11 @@ fn a_claim_that_is_withheld_or_unreadable_does_not_slip_past_a_rule() {
         (json!({"teams": [{"name": "contractors"}]}), json!(null)),
         (json!({"groups": [["contractors"]]}), json!(null)),
         (json!({"groups": "staff; contractors"}), json!(null)),
+        (json!({"groups": "staff contractors"}), json!(null)),
+        (json!({"groups": "staff\ncontractors"}), json!(null)),
+        (json!({"groups": "['contractors']"}), json!(null)),
+        (json!({"groups": "{staff,contractors}"}), json!(null)),
+        (json!({"groups": "\"staff\",\"contractors\""}), json!(null)),
     ] {
         let event = node.refused(&wrap(&claims, "eu"), 403, "policy_refused");
         assert_eq!(event["unreadable_claims"], unreadable, "{claims}");

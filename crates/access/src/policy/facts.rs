@@ -86,23 +86,32 @@ pub(super) fn of(decision: &Decision, time: Timestamp, wanted: &Wanted) -> Vec<F
 
 /// A `claim` fact for each part of a claim that is a single text with separators, as some IdPs join a list.
 pub(super) fn split_claims(decision: &Decision, wanted: &Wanted) -> Vec<Fact> {
-    const SEPARATORS: [char; 3] = [',', ';', '|'];
     let mut facts = Vec::new();
     let claim_index = BUILT_IN.iter().position(|built_in| built_in.name == "claim");
     if claim_index.is_none_or(|index| wanted.mask >> index & 1 == 0) {
         return facts;
     }
     for (name, values) in &decision.claims {
-        // The commas of a distinguished name, such as `CN=Staff,DC=example`, separate nothing.
-        if let [joined] = &values[..]
-            && joined.contains(SEPARATORS)
-            && !joined.contains('=')
-        {
-            let part = |text: &str| fact("claim", &[Term::Str(name.clone()), Term::Str(text.trim().into())]);
-            facts.extend(joined.split(SEPARATORS).map(part));
-        }
+        let [joined] = &values[..] else { continue };
+        let part = |text: &str| fact("claim", &[Term::Str(name.clone()), Term::Str(text.into())]);
+        facts.extend(parts_of(name, joined).into_iter().map(part));
     }
     facts
+}
+
+/// What `joined` holds if it is a list that was printed, with whatever brackets and quotes.
+fn parts_of<'a>(name: &str, joined: &'a str) -> BTreeSet<&'a str> {
+    const LIST_NAMES: [&str; 5] = ["groups", "roles", "permissions", "scope", "scp"];
+    let is_wrapping = |c: char| c.is_whitespace() || "[]{}\"'".contains(c);
+    // The commas and spaces of a distinguished name, such as `CN=Staff,DC=example`, separate nothing.
+    let is_distinguished = joined.contains('=');
+    let is_separator = |c| ";|\n\t".contains(c) || (c == ',' && !is_distinguished);
+    let mut parts: BTreeSet<_> = joined.split(is_separator).map(|it| it.trim_matches(is_wrapping)).collect();
+    if parts.len() == 1 && !is_distinguished && LIST_NAMES.iter().any(|it| name.ends_with(it)) {
+        parts.extend(joined.split(' ').map(|it| it.trim_matches(is_wrapping)));
+    }
+    parts.retain(|part| !part.is_empty() && *part != joined);
+    parts
 }
 
 fn one(term: Term) -> Vec<Vec<Term>> {

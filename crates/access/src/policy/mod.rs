@@ -171,7 +171,7 @@ impl Policy {
         let split = facts::split_claims(decision, &self.wanted);
         if !split.is_empty() {
             self.evaluate([facts, split].concat(), unreadable).map_err(|refusal| {
-                refusal.detail("a claim is one text that reads as a list; have the IdP send a JSON array")
+                refusal.detail("a claim is one text that reads as a list, and a part of it is refused; have the IdP send a JSON array")
             })?;
         }
         self.allowed.insert(fingerprint);
