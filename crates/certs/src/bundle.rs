@@ -68,6 +68,7 @@ impl Parser<'_> {
             self.objects(bytes)?;
             return Ok(self.found);
         }
+        let (bytes, der) = bytes.split_at(der_after_pem(bytes).unwrap_or(bytes.len()));
         let text = pem::ascii(bytes);
         let scan = pem::scan(&text)?;
         for block in &scan.blocks {
@@ -84,6 +85,9 @@ impl Parser<'_> {
             && let Some(der) = pem::decode(&text).filter(|der| der.len() > 32 && looks_like_der(der))
         {
             self.objects(&der)?;
+        }
+        if !der.is_empty() {
+            self.objects(der)?;
         }
         Ok(self.found)
     }
@@ -192,6 +196,12 @@ fn read_bounded(path: &Path) -> Result<Zeroizing<Vec<u8>>, Error> {
 /// A sequence with a long or indefinite length, or a short key. Text that starts with `0` is neither.
 fn looks_like_der(bytes: &[u8]) -> bool {
     matches!(bytes, [SEQUENCE, 0x80..=0x84, ..] | [SEQUENCE, _, 2, 1, ..])
+}
+
+/// Where DER starts in a file that `cat` made of PEM and DER. Its first two bytes occur in no UTF-8 text.
+fn der_after_pem(bytes: &[u8]) -> Option<usize> {
+    let start = bytes.windows(5).position(|it| matches!(it, [SEQUENCE, 0x82, _, _, SEQUENCE | 2 | 6]))?;
+    bytes[..start].windows(5).any(|it| it == b"-END ").then_some(start)
 }
 
 /// The size of the sequence at the start of `der`, header included (X.690, section 8.1.3).

@@ -14,7 +14,14 @@ use crate::{Error, Key, pem};
 const KEY_BAG_PREFIX: [u8; 12] = [6, 11, 0x2a, 0x86, 0x48, 0x86, 0xf7, 0x0d, 1, 12, 10, 1];
 
 pub(crate) fn pkcs12(file: &Pkcs12, passphrase: Option<&str>) -> Result<ParsedPkcs12_2, Error> {
-    attempt(passphrase, |passphrase| file.parse2(passphrase))
+    attempt(passphrase, |passphrase| file.parse2(passphrase)).map_err(|error| {
+        // Without a MAC, OpenSSL tries no passphrase at all.
+        if file.parse2("any").is_err_and(|errors| has_reason(&errors, "mac absent")) {
+            Error::OtherFormat("an encrypted PKCS#12 file with no MAC", "openssl pkcs12 -nomacver")
+        } else {
+            error
+        }
+    })
 }
 
 /// Counts the keys of a PKCS#12 file. Exporters encrypt each key, and leave the bag around it in the clear.
@@ -58,9 +65,6 @@ pub(crate) fn export(key: &PKey<Private>) -> Result<Key, Error> {
 
 /// Tries the passphrase and then none, as a directory can hold files of both kinds.
 fn attempt<T>(passphrase: Option<&str>, open: impl Fn(&str) -> Result<T, ErrorStack>) -> Result<T, Error> {
-    let is_unsupported = |errors: &ErrorStack| {
-        errors.errors().iter().any(|error| error.reason().is_some_and(|why| why.starts_with("unsupported")))
-    };
     // The bindings panic on a NUL.
     let candidates = passphrase.into_iter().chain([""]).filter(|text| !text.contains('\0'));
     for candidate in candidates {
@@ -70,13 +74,17 @@ fn attempt<T>(passphrase: Option<&str>, open: impl Fn(&str) -> Result<T, ErrorSt
         });
         match result {
             Ok(opened) => return Ok(opened),
-            Err(errors) if is_unsupported(&errors) && !load_legacy_ciphers() => {
+            Err(errors) if has_reason(&errors, "unsupported") && !load_legacy_ciphers() => {
                 return Err(Error::UnsupportedCipher);
             }
             Err(_) => {}
         }
     }
     Err(if passphrase.is_some() { Error::WrongPassphrase } else { Error::NeedsPassphrase })
+}
+
+fn has_reason(errors: &ErrorStack, start: &str) -> bool {
+    errors.errors().iter().any(|error| error.reason().is_some_and(|why| why.starts_with(start)))
 }
 
 /// Windows, macOS and OpenSSL 1 export with RC2, which OpenSSL 3 keeps in a provider that it does not load by

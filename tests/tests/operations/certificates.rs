@@ -39,6 +39,7 @@ fn every_format_gives_the_same_chain() {
         "cat web.crt ca.crt | tr '\\n' ' ' >c; tr -d '\\n' <web.key >k",
         "cat web.crt ca.crt | sed 's/$/\\\\n/' | tr -d '\\n' >c",
         "(printf 'friendlyName: Zo\\xeb\\n'; openssl x509 -text -in web.crt; sed 's/^/# /' root.crt; cat ca.crt) >c",
+        "(cat web.crt; openssl x509 -in ca.crt -outform DER) >c",
         "(cat web.crt; iconv -t UTF-16 ca.crt) >c",
         "(openssl x509 -in web.crt -outform DER; openssl x509 -in ca.crt -outform DER) >c",
         "(cat web.crt; openssl x509 -in ca.crt -addtrust serverAuth) >c",
@@ -69,6 +70,7 @@ fn every_format_gives_the_same_chain() {
         (&format!("{pkcs12} pass:; truncate -s -9 c"), None, "is damaged"),
         ("(cat web.crt; head -n 4 ca.crt) >c", None, "damaged PEM block at line"),
         ("(cat web.crt; sed 3d ca.crt) >c", None, "damaged PEM block at line"),
+        (&format!("{pkcs12} pass:sésame -nomac"), Some("sésame"), "with no MAC"),
         ("cp root.key k", None, "does not belong"),
         ("openssl req -new -key web.key -subj /CN=web >c", None, "holds no certificate"),
     ] {

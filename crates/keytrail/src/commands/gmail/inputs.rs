@@ -89,8 +89,8 @@ impl Inputs {
         }
         let Bundle { certificates, keys, .. } = open(path, passphrase)?;
         if certificates.is_empty() && keys.is_empty() {
-            let should_hold_one = names::has_extension(path, KEY_EXTENSIONS)
-                || names::has_extension(path, CERTIFICATE_EXTENSIONS);
+            let should_hold_one = !names::is_by_product(path)
+                && [KEY_EXTENSIONS, CERTIFICATE_EXTENSIONS].iter().any(|it| names::has_extension(path, it));
             ensure!(!(should_hold_one && user.is_some()), "it holds no key or certificate; export it again");
             tally.ignore(path, "it holds no key or certificate");
             return Ok(());
@@ -177,8 +177,11 @@ fn beside(file: &Path, extensions: &[&str]) -> Vec<PathBuf> {
 
 fn open(path: &Path, shared_passphrase: Option<&str>) -> anyhow::Result<Bundle> {
     ensure!(!names::has_extension(path, ARCHIVE_EXTENSIONS), "it is an archive; unpack it first");
-    let own =
-        beside(path, PASSPHRASE_EXTENSIONS).pop().map(|file| Secret::File(file).reveal()).transpose()?;
+    // One `ann@example.com.pass` serves all of Ann's files.
+    let of_user =
+        || beside(&path.with_file_name(names::user_of(path)? + ".key"), PASSPHRASE_EXTENSIONS).pop();
+    let own = beside(path, PASSPHRASE_EXTENSIONS).pop().or_else(of_user);
+    let own = own.map(|file| Secret::File(file).reveal()).transpose()?;
     let passphrase = own.as_ref().map(|text| text.as_str()).or(shared_passphrase);
     match Bundle::read(path, passphrase).map_err(|failure| failure.error) {
         Ok(bundle) => match bundle.skipped.first() {
