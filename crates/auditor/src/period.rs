@@ -54,6 +54,10 @@ impl Period {
         let within_a_year = |start| zone.date(start).checked_add(1.year()).ok()?.yesterday().ok();
         let year_by = start.and_then(within_a_year).unwrap_or(today);
         let end = to.map_or(Ok(now), |to| read(to, zone, now, year_by).map(|period| period.end))?;
+        let start = match from.zip(to).zip(start) {
+            Some(((from, to), start)) => Some(start_for_end(from, to, start..end, zone, now)?),
+            None => start,
+        };
         let days_back = || days.and_then(|days| end.checked_sub((24 * days).hours()).ok());
         let start = start.or_else(days_back).unwrap_or(Timestamp::MIN);
         Self { start, end }.if_not_empty()
@@ -77,6 +81,27 @@ impl Zone {
     }
 }
 
+/// Where `from` and `to`, each read alone as `alone`, do not make the period that was meant.
+fn start_for_end(
+    from: &str,
+    to: &str,
+    alone: Range<Timestamp>,
+    zone: &Zone,
+    now: Timestamp,
+) -> Result<Timestamp, String> {
+    let first = zone.date(alone.start);
+    let last = zone.date(alone.end.checked_sub(1.nanosecond()).unwrap_or(alone.end));
+    let is_reversed = first.month() == last.month() && first.year() < last.year() && alone.end > now;
+    if is_reversed && without_year(&words(to), last).is_some() {
+        return Err(format!("{to:?} comes before {from:?}; swap them, or give the years"));
+    }
+    // In `Oct 1 to Oct 5 2025` and `Monday to Friday`, the start is the last such day before the end.
+    let from = words(from);
+    let before_end = without_year(&from, last).map(|(day, _)| day).or_else(|| weekday(&from, last));
+    let moved = before_end.filter(|_| alone.is_empty()).and_then(|day| zone.days(day, 1.day()));
+    Ok(moved.map_or(alone.start, |day| day.start))
+}
+
 fn words(text: &str) -> String {
     text.to_lowercase().replace(',', " ").split_whitespace().collect::<Vec<_>>().join(" ")
 }
@@ -89,7 +114,13 @@ fn length(text: &str) -> Option<Span> {
         // Not in `1H30M`, nor in ISO 8601's `P6M` and `PT6M`, which say for themselves.
         unit_before.len() < rest.len() && !unit_before.contains(['H', 'h', 'D', 'd']) && !is_iso_length(text)
     });
-    let words = words(text) + if is_months { "o" } else { "" };
+    let follows_years = words(text).strip_suffix('m').is_some_and(|rest| {
+        let before = rest.trim_end_matches(|c: char| c.is_ascii_digit() || c == ' ');
+        ["y", "yr", "yrs", "year", "years"].iter().any(|unit| before.ends_with(unit))
+            && !before.ends_with("day")
+            && !is_iso_length(text)
+    });
+    let words = words(text) + if is_months || follows_years { "o" } else { "" };
     let words = ["last ", "past ", "now-"].iter().find_map(|word| words.strip_prefix(word)).unwrap_or(&words);
     let one = ["a ", "an "].iter().find_map(|word| words.strip_prefix(word)).map(|rest| format!("1 {rest}"));
     one.as_deref().unwrap_or(words).parse::<Span>().ok().map(Span::abs)
@@ -140,6 +171,9 @@ fn read(text: &str, zone: &Zone, now: Timestamp, year_by: Date) -> Result<Period
         _ if split_clock(&format!("today {words}")).is_some_and(|(day, _)| day == "today") => {
             Err(format!("{text:?} needs a day, as in \"today {words}\""))
         }
+        _ if words.rsplit_once(' ').is_some_and(|(rest, _)| moment(rest, zone).is_some()) => {
+            Err(format!("the zone of {text:?} is not certain; write it like +01:00 or Europe/Paris"))
+        }
         _ => Err(format!("{text:?} is not a date or a period; {EXAMPLES}")),
     }
 }
@@ -150,8 +184,18 @@ fn exact_time(text: &str) -> Option<Timestamp> {
     match (digits.len(), digits.parse::<u64>()) {
         (10, Ok(seconds)) => Timestamp::from_second(seconds.try_into().ok()?).ok(),
         (13, Ok(millis)) => Timestamp::from_millisecond(millis.try_into().ok()?).ok(),
-        _ => text.parse().ok().or_else(|| rfc2822::DateTimeParser::new().parse_timestamp(text).ok()),
+        _ => text.parse().ok().or_else(|| mail_date(text)),
     }
+}
+
+/// RFC 2822 has a reader take any zone that it does not list, such as `CET`, for UTC.
+fn mail_date(text: &str) -> Option<Timestamp> {
+    const LISTED: [&str; 12] =
+        ["ut", "utc", "gmt", "z", "est", "edt", "cst", "cdt", "mst", "mdt", "pst", "pdt"];
+    let before_comment = words(text.split('(').next()?);
+    let zone = before_comment.rsplit(' ').next()?;
+    let time = rfc2822::DateTimeParser::new().parse_timestamp(text).ok();
+    time.filter(|_| zone.starts_with(['+', '-']) || LISTED.contains(&zone))
 }
 
 /// `Dec 14`, `November` or `Q4`.
@@ -315,6 +359,10 @@ mod tests {
             ("November", "UTC", "2026-11-01 00:00 2026-12-01 00:00"),
             ("6M", "UTC", "2026-06-21 11:00 2026-12-21 11:00"),
             ("last 1Y 6M", "UTC", "2025-06-21 11:00 2026-12-21 11:00"),
+            ("1y 6m", "UTC", "2025-06-21 11:00 2026-12-21 11:00"),
+            ("Oct 1 to Oct 5 2025", "UTC", "2025-10-01 00:00 2025-10-06 00:00"),
+            ("Q1 to Q2 2025", "UTC", "2025-01-01 00:00 2025-07-01 00:00"),
+            ("Monday to Friday", "UTC", "2026-12-14 00:00 2026-12-19 00:00"),
             ("6m", "UTC", "2026-12-21 10:54 2026-12-21 11:00"),
             ("1H30M", "UTC", "2026-12-21 09:30 2026-12-21 11:00"),
             ("PT6M", "UTC", "2026-12-21 10:54 2026-12-21 11:00"),
@@ -359,6 +407,8 @@ mod tests {
             "last month 14:00",
             "Dec 14 14:00 EST",
             "2026-W54",
+            "Mon, 14 Dec 2026 14:00:00 JST",
+            "Dec 20 to Dec 10",
         ] {
             assert!(parse(text, "UTC").is_err(), "{text}");
         }

@@ -53,8 +53,10 @@ impl FromStr for Zone {
             return Ok(Self(zone));
         }
         match DateTimeParser::new().parse_time_zone(&name) {
-            // A POSIX rule with daylight saving time is nobody's slip. In a bare `CET+1`, the sign may be.
-            Ok(zone) if name.contains(',') || name.starts_with(['+', '-']) => Ok(Self(zone)),
+            // A POSIX rule with daylight saving time is nobody's slip. In a bare `CET+1`, the sign is.
+            Ok(zone) if name.contains(',') || name.starts_with(['+', '-']) || has_posix_sign(&name) => {
+                Ok(Self(zone))
+            }
             Ok(_) => {
                 Err(format!("the sign in {text:?} can be read two ways; write it like UTC+2 or Europe/Paris"))
             }
@@ -79,6 +81,15 @@ fn offset(text: &str) -> Option<Offset> {
     Offset::from_seconds(sign * (number(hours, 24)? * 3600 + minutes * 60)).ok()
 }
 
+/// Whether POSIX's reading, in which a minus is east, puts the zone on its own side of Greenwich.
+fn has_posix_sign(name: &str) -> bool {
+    const WESTERN: &str = "EST EDT CST CDT MST MDT PST PDT AKST AKDT HST AST ADT NST NDT BRT ART";
+    const CHINA: &str = "CST-8";
+    let name = name.to_ascii_uppercase();
+    let Some((abbreviation, _)) = name.split_once(['+', '-']) else { return true };
+    name == CHINA || WESTERN.split(' ').any(|it| it == abbreviation) == name.contains('+')
+}
+
 /// `Paris` or `new york`, if just one zone ends so.
 fn by_city(city: &str) -> Option<TimeZone> {
     let ending = format!("/{}", city.replace(' ', "_").to_ascii_lowercase());
@@ -91,7 +102,7 @@ impl<'de> Deserialize<'de> for Zone {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer)?;
         text.parse().or_else(|mistake| {
-            // A configuration with a POSIX zone such as `CET-1` must go on loading.
+            // A configuration with a POSIX zone such as `CET+1` must go on loading.
             let zone = DateTimeParser::new().parse_time_zone(text.trim()).map(Self);
             let zone = zone.map_err(|_| de::Error::custom(&mistake))?;
             tracing::warn!("{mistake}; it is taken as {zone}");
@@ -117,6 +128,8 @@ mod tests {
     fn signs_are_those_of_iso_8601_and_a_label_reads_back() {
         for (forms, label) in [
             ("UTC+2|gmt+2|UTC +02:00|+2|+0200|GMT+0200", "UTC+02:00"),
+            ("EST5|EST+5", "UTC-05:00"),
+            ("CST-8|HKT-8", "UTC+08:00"),
             ("UTC-3:30|\u{2212}03:30|-330", "UTC-03:30"),
             ("america/new york|New York", "America/New_York"),
         ] {
@@ -127,10 +140,10 @@ mod tests {
     }
 
     #[test]
-    fn a_posix_sign_is_refused_when_typed_and_still_loads_from_a_file() {
+    fn a_sign_that_may_be_a_slip_is_refused_when_typed_and_still_loads_from_a_file() {
         for text in ["CET+1", "PST-8", "UTC+5.5", "UTC+2:5", "PDT"] {
             assert!(text.parse::<Zone>().unwrap_err().contains("Europe/Paris"), "{text}");
         }
-        assert_eq!(serde_json::from_str::<Zone>("\"CET-1\"").unwrap().to_string(), "UTC+01:00");
+        assert_eq!(serde_json::from_str::<Zone>("\"CET+1\"").unwrap().to_string(), "UTC-01:00");
     }
 }

@@ -69,16 +69,21 @@ fn any_other_is_refused_with_its_line_and_the_fix() {
 fn what_loads_and_is_probably_a_slip_is_warned_of_everywhere() {
     let mut node = Node::prepare(Setup {
         top: "owner_domains = ['@example.com']",
-        idp: "admins = ['*@example.com']",
+        idp: "admins = ['*@example.com', 'ann@example.org']\ndomains = ['example.com']\nmax_token_age = '1m'",
         sections: "[keys]\ndestroy_after = '1m'\n[networks]\nproxies = ['10.0.0.0/24']",
         ..Setup::default()
     });
     node.launch();
     let diagnosis = doctor(&node, "--offline");
     let said = node.run(&["keys", "list"]).stderr;
-    for words in
-        ["`keys.destroy_after` is only 1m", "matches nobody", "matches no domain", "below [networks]"]
-    {
+    for words in [
+        "`keys.destroy_after` is only 1m",
+        "matches nobody",
+        "matches no domain",
+        "below [networks]",
+        "cannot sign in",
+        "under 15 minutes",
+    ] {
         diagnosis.says("warn configuration", words);
         assert!(said.contains(words) && node.log().contains(words), "{words}: {said}");
     }

@@ -7,6 +7,7 @@ use keytrail_files::Span;
 use super::{Config, mistakes};
 
 const DAY: Span = Span(Duration::from_secs(24 * 3600));
+const SHORT_TOKEN_AGE: Span = Span(Duration::from_secs(15 * 60));
 
 impl Config {
     /// Each is a sentence with its fix.
@@ -25,6 +26,27 @@ impl Config {
         }
         for admin in self.idp.iter().flat_map(|idp| &idp.admins).filter(|it| !is_address(it)) {
             found.push(format!("{admin:?} in `admins` matches nobody; write each like ann@example.com"));
+        }
+        for idp in &self.idp {
+            let is_outside = |admin: &&String| {
+                let domain = admin.rsplit('@').next().unwrap_or_default();
+                !idp.domains.is_empty() && !idp.domains.iter().any(|it| it.eq_ignore_ascii_case(domain))
+            };
+            for admin in idp.admins.iter().filter(|it| is_address(it)).filter(is_outside) {
+                found.push(format!(
+                    "{admin:?} in `admins` cannot sign in; add its domain to that IdP's `domains`"
+                ));
+            }
+            if idp.max_token_age.is_some_and(|age| age < SHORT_TOKEN_AGE) {
+                found.push(
+                    "`max_token_age` is under 15 minutes, so it refuses tokens that Google's clients still use; \
+                    `m` is minutes, and months are `mo`"
+                        .into(),
+                );
+            }
+        }
+        if self.controls.max_age.is_some() && self.kafka.is_none() {
+            found.push("`max_age` under [controls] has no effect without [kafka]".into());
         }
         for audience in self.idp.iter().flat_map(|idp| &idp.audiences) {
             if audience.contains([' ', ';']) && !audience.contains('=') {
