@@ -33,6 +33,7 @@ pub struct Controls {
 struct AcceptedKeys {
     ids: BTreeSet<String>,
     last_disabled: Option<Timestamp>,
+    last_enabled: Option<Timestamp>,
 }
 
 /// The orders of one kind about one target.
@@ -107,10 +108,16 @@ impl Controls {
         }
     }
 
-    /// Approvals end with the key that signed their token. One from the first release does not name its key, and
-    /// so ends when any is disabled.
-    pub fn set_operator_keys(&mut self, accepted: &OperatorKeys, last_disabled: Option<Timestamp>) {
-        self.operator_keys = Some(AcceptedKeys { ids: accepted.ids().collect(), last_disabled });
+    /// Approvals end with the key that signed their token. One of the first release does not name its key, and so
+    /// ends when any is disabled. All end when a key is enabled again, or that key's would come back.
+    pub fn set_operator_keys(
+        &mut self,
+        accepted: &OperatorKeys,
+        last_disabled: Option<Timestamp>,
+        last_enabled: Option<Timestamp>,
+    ) {
+        self.operator_keys =
+            Some(AcceptedKeys { ids: accepted.ids().collect(), last_disabled, last_enabled });
     }
 
     /// Whether an order of this kind, or the kind that it lifts, is in force about exactly `target`.
@@ -258,8 +265,10 @@ impl Controls {
         }
         let is_before = |time: Option<Timestamp>| time.is_some_and(|time| control.issued <= time);
         let key = control.token_ids.iter().find(|id| id.starts_with(KEY_ID_PREFIX));
-        let has_lost_key =
-            |keys: &AcceptedKeys| key.map_or(is_before(keys.last_disabled), |key| !keys.ids.contains(key));
+        let has_lost_key = |keys: &AcceptedKeys| {
+            is_before(keys.last_enabled)
+                || key.map_or(is_before(keys.last_disabled), |key| !keys.ids.contains(key))
+        };
         control.token_ids.iter().any(|id| self.is_revoked(id))
             || is_before(
                 self.last_issued(&ControlAction::RevokeOperator, &control.operator.to_ascii_lowercase()),

@@ -66,7 +66,7 @@ pub struct Receipt {
     /// Every known node, this one included. Empty from an earlier release.
     #[serde(default)]
     pub nodes: Vec<NodeStatus>,
-    /// The node is in touch with Kafka, or has none, so `nodes` lacks no node that has announced itself.
+    /// The order has come back from Kafka, or the node has none, so `nodes` lacks no node that has announced itself.
     #[serde(default)]
     pub current: bool,
     /// Why the order may not do what was meant.

@@ -43,7 +43,7 @@ impl Standing {
             applied.entry(log.to_owned()).or_default().insert(control.id.clone());
             controls.apply(control, now);
         })?;
-        controls.set_operator_keys(keys, None);
+        controls.set_operator_keys(keys, None, None);
         Ok(controls.has_revoked(operator))
     }
 

@@ -45,7 +45,10 @@ impl ControlLink {
         let id = control.id.clone();
         match node {
             Some(status) => self.hear(status),
-            None => self.apply(control),
+            None => {
+                self.apply(control);
+                app.state.peers.lock().note_received(id.clone());
+            }
         }
         Some(id)
     }

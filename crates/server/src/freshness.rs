@@ -91,8 +91,8 @@ impl Freshness {
         match self.age() {
             None => Some("this node has not read the controls from Kafka since it started".into()),
             Some(age) if age > max_age => Some(format!(
-                "this node's controls are {} s old, and max_age is {} s",
-                age.as_secs(),
+                "this node's controls are {:.1} s old, and max_age is {} s",
+                age.as_secs_f64(),
                 max_age.as_secs()
             )),
             Some(_) => None,

@@ -56,6 +56,8 @@ pub(crate) struct Peers {
     announced: Option<String>,
     /// Controls that came after a later one had overtaken them. Somebody may still wait to hear of them.
     passing: VecDeque<String>,
+    /// The last controls that came from the carrier, newest first.
+    received: VecDeque<String>,
 }
 
 impl Peers {
@@ -68,6 +70,7 @@ impl Peers {
             published: HashMap::new(),
             announced: None,
             passing: VecDeque::new(),
+            received: VecDeque::new(),
         }
     }
 
@@ -111,6 +114,16 @@ impl Peers {
     pub(crate) fn note_passing(&mut self, id: String) {
         self.passing.push_front(id);
         self.passing.truncate(MAX_PASSING_IDS);
+    }
+
+    pub(crate) fn note_received(&mut self, id: String) {
+        self.received.push_front(id);
+        self.received.truncate(MAX_PASSING_IDS);
+    }
+
+    /// Whether this control has lately come from the carrier. For an order given here, that proves the link.
+    pub(crate) fn has_received(&self, id: &String) -> bool {
+        self.received.contains(id)
     }
 
     /// The controls that this node has and has not confirmed in a status that the carrier holds.

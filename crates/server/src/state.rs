@@ -242,7 +242,10 @@ impl Marks {
 fn hold_to_keys(controls: &mut Controls, ring: &Keyring) {
     let disabled = ring.keys().filter(|key| key.purpose == Purpose::Operator && is_barred(key));
     let last_disabled = disabled.map(|key| key.since).max();
-    controls.set_operator_keys(&OperatorKeys::from_ed25519(&ring.operator_public_keys()), last_disabled);
+    let is_enabling = |it: &&KeysChanged| it.action == "enabled" && it.purpose.as_deref() == Some("operator");
+    let last_enabled = ring.history().iter().rfind(is_enabling).map(|change| change.at);
+    let accepted = OperatorKeys::from_ed25519(&ring.operator_public_keys());
+    controls.set_operator_keys(&accepted, last_disabled, last_enabled);
 }
 
 /// Puts controls that were carried over from an earlier log on record in this one.

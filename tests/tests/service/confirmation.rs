@@ -63,6 +63,18 @@ fn an_order_names_the_node_that_lacks_it_until_that_is_back_or_forgotten() {
 }
 
 #[test]
+fn a_lone_node_that_has_just_lost_kafka_does_not_claim_that_it_is_the_only_one() {
+    let mut kafka = Kafka::start(1);
+    let sections = kafka_section(&kafka.fresh_topic(), kafka.brokers());
+    let node = Node::start(Setup { sections: &sections, ..Setup::default() });
+    await_ready(&node);
+    let token = mint(&node, "responder", BOB);
+    as_operator(&node, &token, "block --user kim@example.com --wait 2m").ok();
+    kafka.kill(0);
+    as_operator(&node, &token, "block --user lee@example.com --wait 1s").fails_with("on this node only");
+}
+
+#[test]
 fn without_kafka_a_node_keeps_what_it_confirmed_and_fails_closed_only_if_told_to() {
     let mut kafka = Kafka::start(1);
     let section = kafka_section(&kafka.fresh_topic(), kafka.brokers());

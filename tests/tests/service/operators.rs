@@ -207,6 +207,8 @@ fn an_export_names_its_approvals_and_they_end_with_their_key_or_their_operator()
     node.refused(&try_export(&node), 403, "approval_required");
     node.restart();
     node.refused(&try_export(&node), 403, "approval_required");
+    run(&node, &format!("keys enable {old_key}")).ok();
+    node.refused(&try_export(&node), 403, "approval_required");
 
     approve_twice(&node);
     assert_eq!(try_export(&node).status, 200);

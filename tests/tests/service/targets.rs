@@ -60,6 +60,7 @@ fn a_target_that_cannot_match_is_refused_and_one_never_seen_gets_a_warning() {
         ("user", "*@example.com", "a pattern matches nobody"),
         ("resource", "https://drive.google.com/drive/folders/1Bx", "names no file"),
         ("resource", "Budget 2026", "one Drive link"),
+        ("resource", "drive.google.com/file/d/1Bx/view drive.google.com/file/d/1By/view", "one Drive link"),
     ] {
         order(&node, &token, &format!("block --{kind}"), text).fails_with(words);
         assert_eq!(
@@ -67,7 +68,13 @@ fn a_target_that_cannot_match_is_refused_and_one_never_seen_gets_a_warning() {
             400
         );
     }
-    for args in ["block --user anne@example.com", "block --resource 1Typo", "token revoke --operator nobody"]
+    // A part of a name that has been seen has not been seen itself.
+    node.wrap(ANN, FILE).field("wrapped_key");
+    let (partial, unused) = (format!("block --resource {}", &FILE[FILE.len() - 4..]), "0".repeat(32));
+    let said = as_operator(&node, &mint(&node, "admin", BOB), &format!("token revoke {unused}")).stderr;
+    assert!(said.contains("has seen no call"), "{said}");
+    for args in
+        ["block --user nn@example.com", "block --resource 1Typo", &partial, "token revoke --operator nobody"]
     {
         let said = as_operator(&node, &mint(&node, "admin", BOB), args).stderr;
         assert!(said.contains("check the spelling"), "{args}: {said}");

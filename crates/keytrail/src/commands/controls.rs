@@ -150,7 +150,17 @@ impl OrderArgs {
             );
         }
         let (client, token) = self.connection.connect(config)?;
-        let receipt = client.order(&token, &order)?;
+        let mut receipt = client.order(&token, &order)?;
+        // A lift goes as it is written, as a block may have that very target. The first release reads it no further.
+        let understood = match order.action {
+            ControlAction::UnblockUser | ControlAction::CloseExport => names::person(&target).ok(),
+            ControlAction::UnblockResource => names::resource(&target).ok(),
+            _ => None,
+        };
+        if let Some(name) = understood.filter(|it| *it != target && receipt.nodes.is_empty() && !self.exact) {
+            order.target = name;
+            receipt = client.order(&token, &order)?;
+        }
         describe(&receipt).into_iter().for_each(tell);
         if self.wait.is_some() && !receipt.is_everywhere() {
             bail!("not every node has confirmed the order. It stands, and reaches them when they are back");
@@ -179,6 +189,7 @@ fn describe(receipt: &Receipt) -> Vec<String> {
         _ if receipt.is_everywhere() => {
             format!("{state}: {order}. Confirmed by {known} of {known} known nodes.")
         }
+        _ if confirmed == known && known == 1 => format!("{state} on this node only: {order}."),
         _ => format!("{state} on {confirmed} of {known} known nodes only: {order}."),
     }];
     if receipt.shared && known > 0 {

@@ -46,11 +46,16 @@ pub(super) async fn enforce(app: &Arc<App>, admitted: Admitted<'_>, shared: bool
         receipt.warning = searched.await.unwrap_or_default();
     }
     let Control { action, target, .. } = &receipt.control;
-    if *action == ControlAction::ForgetNode && app.state.peers.lock().last_heard(target).is_none() {
-        receipt.warning = Some(format!("no known node has the log {target}; check the spelling"));
+    if *action == ControlAction::ForgetNode {
+        if target == app.journal.name() {
+            receipt.warning = Some("that is this node's own log, and a node that runs is known again".into());
+        } else if app.state.peers.lock().last_heard(target).is_none() {
+            receipt.warning = Some(format!("no known node has the log {target}; check the spelling"));
+        }
     }
     loop {
-        receipt.current = !shared || app.state.freshness.age().is_some_and(|age| age < CURRENT_FOR);
+        let is_fresh = app.state.freshness.age().is_some_and(|age| age < CURRENT_FOR);
+        receipt.current = !shared || (is_fresh && app.state.peers.lock().has_received(&receipt.control.id));
         receipt.nodes = nodes(app, &[&receipt.control.id], shared);
         if receipt.is_everywhere() || Instant::now() >= deadline || app.tasks.is_closed() {
             return reply::json(StatusCode::OK, json!(receipt).to_string());

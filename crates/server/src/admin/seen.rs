@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use keytrail_event::{Body, Control, ControlAction, Event, names};
+use keytrail_event::{Body, Control, ControlAction, Decision, Event, names};
 use keytrail_journal::Journal;
 
 const EVENTS_PER_STEP: u64 = 10_000;
@@ -11,40 +11,52 @@ const SEARCH_FOR: Duration = Duration::from_millis(500);
 /// Searches this node's newest events, for a bounded time. It blocks.
 pub(super) fn warning(journal: &Journal, control: &Control) -> Option<String> {
     let target = &*control.target;
-    let (text, is_match): (_, &dyn Fn(&Event) -> bool) = match control.action {
-        ControlAction::BlockUser | ControlAction::ApproveExport => (format!("\"{target}\""), &is_decision),
+    let unseen = |text: &str, is_match: &dyn Fn(&Event) -> bool, what: &str| {
+        let (found, searched) = search(journal, text, is_match);
+        let warning =
+            || format!("none of this node's last {searched} events is {what} {target}; check the spelling");
+        found.is_none().then(warning)
+    };
+    let unrequested = |text: &str, is_named_in: &dyn Fn(&Decision) -> bool| {
+        let is_match = |event: &Event| matches!(&event.body, Body::Decision(it) if is_named_in(it));
+        unseen(text, &is_match, "a request that names")
+    };
+    match control.action {
+        ControlAction::BlockUser | ControlAction::ApproveExport => unrequested(target, &|decision| {
+            let others = [&decision.sub, &decision.delegated_to].into_iter().flatten().map(String::as_str);
+            decision.addresses().chain(others).any(|address| address.eq_ignore_ascii_case(target))
+        }),
         ControlAction::BlockResource => {
-            (format!("{}\"", target.trim_start_matches(names::DRIVE_FILES)), &is_decision)
+            let id = target.strip_prefix(names::DRIVE_FILES).unwrap_or(target);
+            unrequested(id, &|decision| {
+                decision.resource_name.as_deref().is_some_and(|it| it == target || it == id)
+            })
         }
         ControlAction::RevokeOperator => {
-            let is_theirs = |event: &Event| matches!(&event.body, Body::AdminCall(it) if it.operator.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(target)));
-            let (found, searched) = search(journal, "admin.call", &is_theirs);
-            return found.is_none().then(|| {
-                format!(
-                    "none of this node's last {searched} events is a call by {target}; check the spelling"
-                )
-            });
+            let is_target = |operator: &String| operator.eq_ignore_ascii_case(target);
+            let is_theirs = |event: &Event| matches!(&event.body, Body::AdminCall(it) if it.operator.as_ref().is_some_and(is_target));
+            unseen("admin.call", &is_theirs, "a call by")
         }
-        ControlAction::RevokeToken => return narrowed_copy(journal, target),
-        _ => return None,
-    };
-    let (found, searched) = search(journal, &text, is_match);
-    found.is_none().then(|| {
-        format!(
-            "none of this node's last {searched} events is a request that names {target}; check the spelling"
-        )
-    })
-}
-
-fn is_decision(event: &Event) -> bool {
-    matches!(event.body, Body::Decision(_))
+        ControlAction::RevokeToken => may_be_narrowed(journal, target),
+        _ => None,
+    }
 }
 
 /// Whoever holds the wider token can make any number of other copies.
-fn narrowed_copy(journal: &Journal, id: &str) -> Option<String> {
-    let is_its_call =
-        |event: &Event| matches!(&event.body, Body::AdminCall(call) if call.token_id.as_deref() == Some(id));
-    let root = search(journal, id, &is_its_call).0?.root_token_id.filter(|root| root != id)?;
+fn may_be_narrowed(journal: &Journal, id: &str) -> Option<String> {
+    let is_its_call = |event: &Event| match &event.body {
+        Body::AdminCall(call) => {
+            [call.token_id.as_deref(), event.root_token_id.as_deref()].contains(&Some(id))
+        }
+        _ => false,
+    };
+    let Some(call) = search(journal, id, &is_its_call).0 else {
+        return Some(format!(
+            "this node has seen no call with {id}. If it is a narrowed copy, the other copies still work; revoke \
+            the event's `root_token_id`, or the first id that `keytrail token inspect` shows"
+        ));
+    };
+    let root = call.root_token_id.filter(|root| root != id)?;
     Some(format!(
         "{id} is a narrowed copy; to end the token that it was made from and every copy, revoke {root}"
     ))
