@@ -169,6 +169,23 @@ fn the_token_for_the_old_service_is_on_record_before_it_leaves() {
 }
 
 #[test]
+fn a_block_stops_a_request_that_was_already_waiting() {
+    let old = Site::start().unwrap();
+    let mut slow = Page::new(200, json!({"key": DEK}));
+    slow.delay = Duration::from_secs(6);
+    old.put("/privilegedunwrap", slow);
+    let node = with_sections(&format!("[migration]\nfrom = ['{}']", old.url()));
+    let responder = mint(&node, "responder", BOB);
+    let reply = std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| rewrap(&node, &old.url(), FILE, "x"));
+        eventually("the call to arrive", || (old.hits("/privilegedunwrap") == 1).then_some(()));
+        as_operator(&node, &responder, &format!("block --resource {FILE}")).ok();
+        waiting.join().unwrap()
+    });
+    node.refused(&reply, 403, "blocked");
+}
+
+#[test]
 fn a_backup_service_takes_and_gives_keys_and_a_one_way_peer_is_told_why_not() {
     let mut nodes = [Node::prepare(Setup::default()), Node::prepare(Setup::default())];
     let list = |key: &str, other: &Node| format!("[migration]\n{key} = ['{}']", other.url);

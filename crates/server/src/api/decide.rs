@@ -35,6 +35,8 @@ pub(super) struct Case<'a> {
     pub(super) is_charged: bool,
     /// Its place in a lane, held until the reply.
     pub(super) place: Option<Permit<'a>>,
+    /// It has been in a slow lane, where seconds can pass.
+    has_waited: bool,
     source: Owner,
     body_bytes: usize,
 }
@@ -47,7 +49,16 @@ pub(super) async fn decide(app: &Arc<App>, live: &Live, call: Call, body: Incomi
     decision.networks = live.settings.networks_of(call.client.ip);
 
     let source = Owner::source(call.client.ip);
-    let mut case = Case { app, live, decision, is_charged: false, place: None, source, body_bytes: 0 };
+    let mut case = Case {
+        app,
+        live,
+        decision,
+        is_charged: false,
+        place: None,
+        has_waited: false,
+        source,
+        body_bytes: 0,
+    };
     let (reply, cause) = match case.judge(body).await {
         Ok(values) => record::release(case, values).await,
         Err(refusal) => record::refuse(case, refusal).await,
@@ -75,10 +86,7 @@ impl<'a> Case<'a> {
             self.charge()?;
         }
         let grant = verified.grant(&self.decision)?;
-        app.state.freshness.require(&live.settings).await?;
-        let now = Timestamp::now();
-        self.decision.approvals =
-            app.state.controls().authorize(&self.decision, live.settings.two_person_rule, now)?;
+        let now = self.apply_controls().await?;
         let keys = app.keys.load_full();
         let work = Work::prepare(self, &request, &grant, &keys.ring)?;
         if let Some(policy) = policy {
@@ -89,7 +97,22 @@ impl<'a> Case<'a> {
             return Err(Refusal::new(Cause::RelayBehind, "the audit trail is too far behind; try again")
                 .detail(detail));
         }
-        work.perform(self, keys).await
+        let values = work.perform(self, keys).await?;
+        // A thief's backlog of slow requests must not outlast the block that was meant for it.
+        if self.has_waited {
+            self.apply_controls().await?;
+        }
+        Ok(values)
+    }
+
+    /// Gives the time as of which they were applied.
+    async fn apply_controls(&mut self) -> Result<Timestamp, Refusal> {
+        let (state, settings) = (&self.app.state, &self.live.settings);
+        state.freshness.require(settings).await?;
+        let now = Timestamp::now();
+        self.decision.approvals =
+            state.controls().authorize(&self.decision, settings.two_person_rule, now)?;
+        Ok(now)
     }
 
     async fn apply(&mut self, policy: Arc<Policy>, now: Timestamp) -> Result<(), Refusal> {
@@ -115,6 +138,7 @@ impl<'a> Case<'a> {
 
     /// A request leaves one lane before it waits for the next, so a backlog in one does not fill another.
     pub(super) async fn enter(&mut self, lane: &'a SlowLane, owner: Owner) -> Result<(), Refusal> {
+        self.has_waited = true;
         self.place = None;
         self.place = Some(lane.enter(owner).await?);
         Ok(())
