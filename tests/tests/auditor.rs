@@ -78,7 +78,7 @@ fn mistakes_exit_with_2_and_say_what_to_type() {
         (&["report", "--from", "2026-03", "--to", "2026-01"], "is empty"),
         (&["report", "--framework", "gdpr"], "iso-27001"),
         (&["report", "--table", "access"], "accesses"),
-        (&["search", "--zone", "Paris"], "Europe/Paris"),
+        (&["search", "--zone", "Olympus"], "Europe/Paris"),
         (&["search", "--user", ANN, "--type", "log.checkpoint"], "other events apart"),
         (&["auditor", "triage", "f00", "--state", "resolved"], "auditor findings"),
         (&["auditor", "import", "keytrail.toml"], "log export"),

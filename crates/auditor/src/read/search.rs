@@ -271,7 +271,7 @@ impl Filter {
             types: if self.types.is_empty() {
                 vec!["decision".into()]
             } else {
-                self.types.iter().map(|kind| kind.trim().to_ascii_lowercase()).collect()
+                self.types.iter().map(|kind| type_code(kind)).collect()
             },
             ..self.clone()
         }
@@ -366,6 +366,12 @@ impl Filter {
 /// `privileged-unwrap`, as Google's reference spells it, is `privilegedunwrap`.
 fn operation_code(name: &str) -> String {
     crate::codes::letters(name).collect()
+}
+
+/// A type that this release does not know stays as it is, since the trail may spell it in any way.
+fn type_code(name: &str) -> String {
+    let known = Body::KINDS.iter().find(|kind| kind.eq_ignore_ascii_case(name.trim()));
+    known.copied().unwrap_or(name).to_owned()
 }
 
 fn is_common(kind: &str) -> bool {
