@@ -124,7 +124,7 @@ impl TopicSource {
         let position = stored.unwrap_or_default();
         let is_continuous = self.probed.contains_key(&part);
         let mut next = partition.next.max(position.next);
-        let mut marks = Marks { last: partition.last.or(position.marks.last), ..position.marks };
+        let mut marks = position.marks.after(partition.last);
         let mut at_end = partition.read_up_to.and_then(|time| Timestamp::try_from(time).ok());
         // Records from before the stored position came again.
         let was_reset = !is_continuous && partition.jumps > 0 && partition.next < position.next;
@@ -150,7 +150,7 @@ impl TopicSource {
                     batch.losses.push(position.loss(kind, Some((start - read_before) as u64), time));
                     next = next.max(start);
                 }
-                marks.checked = position.marks.last;
+                marks.checked = position.marks.last.or(marks.checked);
                 self.probed.insert(part, (Instant::now(), partition.jumps));
             }
         }
@@ -205,6 +205,12 @@ impl Position {
 }
 
 impl Marks {
+    /// Until a probe has seen a record again, the first mark stands in. Without one, a topic that is replaced
+    /// before that probe would supply the only mark itself.
+    fn after(self, newest: Option<Mark>) -> Self {
+        Self { last: newest.or(self.last), checked: self.checked.or(self.last).or(newest) }
+    }
+
     fn both(self) -> Vec<Mark> {
         self.checked.filter(|_| self.checked != self.last).into_iter().chain(self.last).collect()
     }
@@ -227,5 +233,17 @@ impl Marks {
             [row],
             upsert,
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_later_record_never_displaces_every_earlier_mark() {
+        let [first, second, third] = [3, 9, 12].map(|offset| Mark { offset, digest: offset });
+        let marks = [None, Some(first), Some(second), None, Some(third)];
+        assert!(marks.into_iter().fold(Marks::default(), Marks::after).both() == [first, third]);
     }
 }
