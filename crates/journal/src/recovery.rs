@@ -82,7 +82,10 @@ pub(crate) fn open<D: Disk>(
     let (authentic, forged) = whole.split_at(kept.head.segment_length as usize);
     let trimmed = keep_copy(&mut disk, &names, &format!("{size:020}.trimmed"), torn)?;
     let quarantined = keep_copy(&mut disk, &names, &quarantine_name(size), forged)?;
-    disk.truncate(&segment.name(), authentic.len() as u64)?;
+    // Even a cut of nothing would give up the reserve past the end, and a full disk may not give it back.
+    if authentic.len() < text.len() {
+        disk.truncate(&segment.name(), authentic.len() as u64)?;
+    }
     // If the last process died after a failed sync, its last frame reads back from memory and is not on disk.
     disk.write_at(&segment.name(), kept.last_frame_start as u64, &authentic[kept.last_frame_start..])?;
     disk.sync(&segment.name())?;

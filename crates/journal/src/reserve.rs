@@ -4,6 +4,7 @@
 //! sees it. A file system that cannot do that gets only the margin of free space.
 
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use keytrail_event::{Body, OperatorCall, Outcome};
@@ -59,11 +60,13 @@ impl Reserve {
         // Any other trouble is for the write itself to find and report.
         let Some((mut free, size)) = measure(dir) else { return Room::Plenty };
         let (path, end) = (dir.join(head.segment.name()), head.segment_length);
-        if self.allocated == 0 || self.segment != head.segment.first {
-            // As much as can be had, even of a disk that is nearly full.
-            let held = Some(size.min(free)).filter(|&held| allocate(&path, end, held)).unwrap_or(0);
+        if self.segment != head.segment.first || self.allocated.saturating_sub(end) <= size / 2 {
+            // What an earlier run left, and as much more as can be had, even of a disk that is nearly full.
+            let left = allocated_past(&path, end).min(size);
+            let most = size.min(left + free);
+            let held = if most > left && allocate(&path, end, most) { most } else { left };
             *self = Self { segment: head.segment.first, allocated: end + held, size };
-            free -= held;
+            free -= held - left;
         }
         // A quarter more than is needed, so that most writes need no call.
         let wanted = bytes + size + size / 4;
@@ -88,6 +91,12 @@ fn measure(dir: &Path) -> Option<(u64, u64)> {
     let stats = rustix::fs::statvfs(dir).ok()?;
     let bytes = |blocks: u64| blocks.saturating_mul(stats.f_frsize);
     Some((bytes(stats.f_bavail), RESERVE_BYTES.min(bytes(stats.f_blocks) / 16)))
+}
+
+/// How many bytes the file holds on the disk beyond `end`.
+fn allocated_past(path: &Path, end: u64) -> u64 {
+    const BLOCK_BYTES: u64 = 512;
+    std::fs::symlink_metadata(path).map_or(0, |file| (file.blocks() * BLOCK_BYTES).saturating_sub(end))
 }
 
 /// Returns false only if there is no room.

@@ -64,7 +64,9 @@ fn on_a_full_disk_requests_stop_and_orders_are_recorded() {
     node.kill();
     node.launch();
     assert!(node.run(&["controls"]).ok().contains("lockdown"));
-    node.run(&["lockdown", "--lift"]).ok();
+    assert!(node.run(&["lockdown", "--lift"]).stderr.contains("403"), "a responder may not lift it");
+    let admin = node.run(&["token", "mint", "--role", "admin", "--subject", "ada"]).ok();
+    Output::of(node.command(["lockdown", "--lift"]).env("KEYTRAIL_TOKEN", admin.trim())).ok();
     assert_eq!(node.wrap(ANN, FILE).status, 503);
 
     fs::remove_file(disk.root.join("first")).unwrap();

@@ -99,6 +99,7 @@ async fn call(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
             return reply::error(*status, why);
         }
     }
+    let (client_ip, operator) = (event.client_ip, event.operator.clone());
     let event = event.with_root_token(root_token_id);
     let reply = match (app.commit(event.clone()).await, verdict) {
         // An order that only refuses more does not wait for a broken disk. Its events are written when it works.
@@ -107,6 +108,11 @@ async fn call(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply {
                 app.journal.note(event);
             }
             answer::enforce(&app, admitted, live.settings.has_kafka).await
+        }
+        // Trying again would not help, so the operator gets the real reason.
+        (Err(_), Err((StatusCode::FORBIDDEN, why))) => {
+            app.floods.count_refusal(client_ip, operator, &Cause::NotAdmin);
+            reply::error(StatusCode::FORBIDDEN, &why)
         }
         (Err(_), _) => reply::no_journal(),
         (Ok(_), Err((status, why))) => reply::error(status, &why),
@@ -138,11 +144,14 @@ async fn judge<'a>(
     let bad_request = |why: String| (StatusCode::BAD_REQUEST, why);
     let options = Options::parse(request.uri().query().unwrap_or_default()).map_err(bad_request)?;
     let body = app.lanes.admin_bodies.read(request.into_body(), MAX_BODY_BYTES, Owner::source(peer.ip)).await;
+    let body = body.map_err(|error| bad_request(error.to_string()))?;
+    let is_known = !options.is_exact && names_known_person(app, &body).await;
     // What is in force must be liftable under its own name, whatever an earlier release took.
     let is_exact = |action: &ControlAction, target: &str| {
-        options.is_exact || (loosens(action) && app.state.controls().is_in_force(action, target, now))
+        options.is_exact
+            || is_known
+            || (loosens(action) && app.state.controls().is_in_force(action, target, now))
     };
-    let body = body.map_err(|error| bad_request(error.to_string()))?;
     let mut order = Order::parse(&body, is_exact, now).map_err(bad_request)?;
     event.action = order.action.to_string();
     event.target = Some(order.target.clone()).filter(|target| !target.is_empty());
@@ -184,6 +193,13 @@ async fn judge<'a>(
 fn loosens(action: &ControlAction) -> bool {
     use ControlAction::*;
     matches!(action, UnblockUser | UnblockResource | LiftLockdown | ApproveExport | ForgetNode)
+}
+
+/// An odd address must not shield its owner from a program that blocks whoever a finding names.
+async fn names_known_person(app: &App, body: &[u8]) -> bool {
+    let Some(address) = order::odd_person(body) else { return false };
+    let journal = Arc::clone(&app.journal);
+    tokio::task::spawn_blocking(move || seen::has_person(&journal, &address)).await.unwrap_or(false)
 }
 
 fn identify(app: &App, request: &Request<Incoming>) -> Result<Operator, Refused> {

@@ -100,6 +100,14 @@ impl Order {
     }
 }
 
+/// The target of a user's block that reads as no address. An IdP may have given somebody that very name.
+pub(super) fn odd_person(body: &[u8]) -> Option<String> {
+    let Written { action, target, .. } = serde_json::from_slice(body).ok()?;
+    let is_odd = action == ControlAction::BlockUser && names::person(&target).is_err();
+    // Whoever types a pattern means more than one user of that name.
+    (is_odd && !target.contains('*')).then(|| target.trim().to_ascii_lowercase())
+}
+
 /// With its escapes, so that the most controls always fit the snapshot.
 fn fits(text: &str, max_bytes: usize) -> bool {
     clip(text, max_bytes) == text

@@ -22,10 +22,9 @@ pub(super) fn warning(journal: &Journal, control: &Control) -> Option<String> {
         unseen(text, &is_match, "a request that names")
     };
     match control.action {
-        ControlAction::BlockUser | ControlAction::ApproveExport => unrequested(target, &|decision| {
-            let others = [&decision.sub, &decision.delegated_to].into_iter().flatten().map(String::as_str);
-            decision.addresses().chain(others).any(|address| address.eq_ignore_ascii_case(target))
-        }),
+        ControlAction::BlockUser | ControlAction::ApproveExport => {
+            unrequested(target, &|decision| is_party(decision, target))
+        }
         ControlAction::BlockResource => {
             let id = target.strip_prefix(names::DRIVE_FILES).unwrap_or(target);
             unrequested(id, &|decision| {
@@ -40,6 +39,17 @@ pub(super) fn warning(journal: &Journal, control: &Control) -> Option<String> {
         ControlAction::RevokeToken => may_be_narrowed(journal, target),
         _ => None,
     }
+}
+
+/// Whether a recent request names `address`, letter for letter. It blocks.
+pub(super) fn has_person(journal: &Journal, address: &str) -> bool {
+    let is_theirs = |event: &Event| matches!(&event.body, Body::Decision(it) if is_party(it, address));
+    search(journal, address, &is_theirs).0.is_some()
+}
+
+fn is_party(decision: &Decision, name: &str) -> bool {
+    let others = [&decision.sub, &decision.delegated_to].into_iter().flatten().map(String::as_str);
+    decision.addresses().chain(others).any(|address| address.eq_ignore_ascii_case(name))
 }
 
 /// Whoever holds the wider token can make any number of other copies.
@@ -64,7 +74,8 @@ fn may_be_narrowed(journal: &Journal, id: &str) -> Option<String> {
 
 /// An event that has `text` in it and matches, and the number of events that were searched.
 fn search(journal: &Journal, text: &str, is_match: &dyn Fn(&Event) -> bool) -> (Option<Event>, u64) {
-    let finder = memchr::memmem::Finder::new(text);
+    let quoted = serde_json::Value::from(text).to_string();
+    let finder = memchr::memmem::Finder::new(&quoted[1..quoted.len() - 1]);
     let deadline = Instant::now() + SEARCH_FOR;
     let mut end = journal.status().durable;
     let mut searched = 0;
