@@ -12,7 +12,7 @@ fn a_configuration_whose_meaning_is_plain_works() {
     let mut node = Node::prepare(Setup {
         top: "two_person_rule = 'no'\nowner_domains = 'example.com'",
         idp: &format!("admins = ['bob@example.com, {ADMIN}']"),
-        sections: "[limits]\nconnections = '500'\n[keys]\ndestroy_after = '13 months'",
+        sections: "[limits]\nconnections = '500'\nuser_journal_mb = '100'\n[keys]\ndestroy_after = '13 months'",
         ..Setup::default()
     });
     let text = fs::read_to_string(node.path("keytrail.toml")).unwrap();

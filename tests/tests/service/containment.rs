@@ -78,7 +78,8 @@ fn write_access_to_kafka_can_neither_forge_a_control_nor_replay_an_old_one() {
     let token = mint(&first, "admin", BOB);
     as_operator(&first, &token, &format!("block --user {ANN}")).ok();
     await_blocked(&second, ANN);
-    let genuine = String::from_utf8(controls.records().remove(0).value).unwrap();
+    let mut records = controls.records().into_iter().map(|record| String::from_utf8(record.value).unwrap());
+    let genuine = records.find(|record| record.contains(ANN)).unwrap();
     as_operator(&second, &token, &format!("unblock --user {ANN}")).ok();
     await_status(200, || first.wrap(ANN, FILE));
 

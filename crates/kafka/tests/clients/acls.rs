@@ -102,11 +102,15 @@ fn a_backlog_passes_through_a_topic_that_takes_small_batches() {
         let topic = kafka.fresh_topic();
         topic.create(1, &[("max.message.bytes", "65536")]);
         kafka.allow(user, AclResource::Topic(topic.name()), acls);
-        let trail = Trail::start(&new_user(&kafka, &topic, user), 600);
+        await_answer(&new_user(&kafka, &topic, user), Permission::Read(topic.name()), true);
+        // However slowly the relay reads its journal, a batch has the time to outgrow the topic.
+        let properties =
+            json!({"sasl.username": user, "sasl.password": "only-for-tests", "linger.ms": "500"});
+        let trail = Trail::start(&settings(&kafka, &topic, properties), 600);
         trail.relays();
         assert!(topic.records().len() > 600);
         let was_refused = trail.failure().is_some_and(|why| why.contains("too large"));
-        assert_eq!(was_refused, user == "uninformed");
+        assert_eq!(was_refused, user == "uninformed", "{user}: {:?}", trail.failure());
     }
 }
 
