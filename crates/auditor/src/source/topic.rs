@@ -49,6 +49,8 @@ struct Position {
 pub(super) struct Marks {
     last: Option<Mark>,
     checked: Option<Mark>,
+    /// The position's `at_end` when a probe last found the marks.
+    sound_until: Option<i64>,
 }
 
 impl TopicSource {
@@ -151,6 +153,7 @@ impl TopicSource {
                     next = next.max(start);
                 }
                 marks.checked = position.marks.last.or(marks.checked);
+                marks.sound_until = Some(at_end.map_or(position.at_end, Timestamp::as_microsecond));
                 self.probed.insert(part, (Instant::now(), partition.jumps));
             }
         }
@@ -178,15 +181,15 @@ impl TopicSource {
     }
 
     fn positions(&self, store: &Store) -> Result<HashMap<i32, Position>> {
-        let sql = "SELECT positions.part, next, at_end, last_offset, last_digest, checked_offset, checked_digest \
-            FROM positions LEFT JOIN marks ON marks.source = positions.source AND marks.part = positions.part \
+        let sql = "SELECT positions.part, next, at_end, last_offset, last_digest, checked_offset, checked_digest, \
+            sound_until FROM positions LEFT JOIN marks ON marks.source = positions.source AND marks.part = positions.part \
             WHERE positions.source = ?1";
         let mark = |row: &dyn Row, column| -> Result<_> {
             let fields = row.get::<Option<i64>>(column)?.zip(row.get(column + 1)?);
             Ok(fields.map(|(offset, digest)| Mark { offset, digest }))
         };
         let rows = store.rows(sql, &values![&*self.name], |row| {
-            let marks = Marks { last: mark(row, 3)?, checked: mark(row, 5)? };
+            let marks = Marks { last: mark(row, 3)?, checked: mark(row, 5)?, sound_until: row.get(7)? };
             Ok((row.get::<String>(0)?, Position { next: row.get(1)?, at_end: row.get(2)?, marks }))
         })?;
         Ok(rows.into_iter().filter_map(|(part, position)| Some((part.parse().ok()?, position))).collect())
@@ -199,7 +202,9 @@ impl Position {
         let now = clock::now();
         let until =
             until.map(|millis| millis.saturating_mul(1000)).filter(|time| (self.at_end..now).contains(time));
-        let since = (self.at_end > 0).then(|| clock::timestamp(self.at_end));
+        // Since the last probe, the end that was reached may have been the new topic's.
+        let read_until = self.marks.sound_until.filter(|_| kind == LossKind::Replaced).unwrap_or(self.at_end);
+        let since = (read_until > 0).then(|| clock::timestamp(read_until));
         Loss { kind, since, until: clock::timestamp(until.unwrap_or(now)), records, accounted_for: false }
     }
 }
@@ -208,7 +213,7 @@ impl Marks {
     /// Until a probe has seen a record again, the first mark stands in. Without one, a topic that is replaced
     /// before that probe would supply the only mark itself.
     fn after(self, newest: Option<Mark>) -> Self {
-        Self { last: newest.or(self.last), checked: self.checked.or(self.last).or(newest) }
+        Self { last: newest.or(self.last), checked: self.checked.or(self.last).or(newest), ..self }
     }
 
     fn both(self) -> Vec<Mark> {
@@ -216,7 +221,7 @@ impl Marks {
     }
 
     pub(super) fn save(self, store: &Store, source: &str, part: i32) -> Result<()> {
-        let Self { last, checked } = self;
+        let Self { last, checked, sound_until } = self;
         let row = values![
             source,
             part.to_string(),
@@ -224,12 +229,13 @@ impl Marks {
             last.map(|mark| mark.digest),
             checked.map(|mark| mark.offset),
             checked.map(|mark| mark.digest),
+            sound_until,
         ];
         let upsert = "ON CONFLICT (source, part) DO UPDATE SET last_offset = excluded.last_offset, \
             last_digest = excluded.last_digest, checked_offset = excluded.checked_offset, \
-            checked_digest = excluded.checked_digest";
+            checked_digest = excluded.checked_digest, sound_until = excluded.sound_until";
         store.insert(
-            "marks (source, part, last_offset, last_digest, checked_offset, checked_digest)",
+            "marks (source, part, last_offset, last_digest, checked_offset, checked_digest, sound_until)",
             [row],
             upsert,
         )
@@ -245,5 +251,15 @@ mod tests {
         let [first, second, third] = [3, 9, 12].map(|offset| Mark { offset, digest: offset });
         let marks = [None, Some(first), Some(second), None, Some(third)];
         assert!(marks.into_iter().fold(Marks::default(), Marks::after).both() == [first, third]);
+    }
+
+    #[test]
+    fn a_replacement_is_dated_from_the_last_probe_and_an_expiry_from_the_last_read() {
+        let marks = Marks { sound_until: Some(10), ..Marks::default() };
+        let since = |kind| Position { next: 7, at_end: 14, marks }.loss(kind, None, None).since;
+        assert_eq!(
+            [LossKind::Replaced, LossKind::Expired].map(since),
+            [10, 14].map(|it| Some(clock::timestamp(it)))
+        );
     }
 }

@@ -8,6 +8,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../migrations/0001_trail.sql"),
     include_str!("../../migrations/0002_witnesses.sql"),
     include_str!("../../migrations/0003_unmatched.sql"),
+    include_str!("../../migrations/0004_sound_until.sql"),
 ];
 
 impl Store {
