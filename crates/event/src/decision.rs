@@ -204,10 +204,15 @@ impl Decision {
     pub fn approximate_bytes(&self) -> usize {
         /// The envelope, the names of the usual fields, and their short values.
         const FIXED_BYTES: usize = 500;
-        let escaped = |text: &String| text.len() + 5 * text.bytes().filter(|&byte| byte < 0x20).count();
+        let width = |byte| match byte {
+            ..0x20 => 6,
+            b'"' | b'\\' => 2,
+            _ => 1,
+        };
+        let escaped = |text: &String| text.bytes().map(width).sum::<usize>();
         let texts = [&self.reason, &self.email, &self.resource_name, &self.message_id, &self.delegated_to];
         let texts = texts.into_iter().flatten().map(|text| escaped(text).min(2048));
-        let claims: usize = self.claims.values().flatten().map(|value| value.len() + 3).sum();
+        let claims: usize = self.claims.values().flatten().map(|value| escaped(value) + 3).sum();
         FIXED_BYTES + texts.sum::<usize>() + claims.min(5 * 1024)
     }
 

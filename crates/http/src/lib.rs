@@ -9,6 +9,7 @@ mod fair;
 mod forwarded;
 mod handshake;
 mod listener;
+mod streams;
 mod tls;
 
 pub use body::{BodyBudget, BodyError, read_body};

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::error::Error;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -13,7 +13,7 @@ use hyper::body::{Body, Incoming};
 use hyper::header::{CONNECTION, HeaderValue};
 use hyper::service::service_fn;
 use hyper::{Request, Response, Version};
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -29,6 +29,7 @@ use crate::certificate::Certificate;
 use crate::edge::Edge;
 use crate::fair::{Budget, FairQueue, Owner, Share};
 use crate::handshake::{self, Failure, Opening};
+use crate::streams::{self, Counted, Spawner, Streams};
 
 /// hyper refuses headers only once they have filled its buffer, which may be up to twice this.
 pub const MAX_HEADER_BYTES: usize = 32 * 1024;
@@ -39,9 +40,10 @@ const FIRST_REQUEST_SECONDS: u64 = 10;
 const IDLE_SECONDS: u64 = 620;
 /// While the listener is nearly full, quiet connections make room for new ones.
 const CROWDED_IDLE_SECONDS: u64 = 2;
+const GRACE: Duration = Duration::from_secs(CROWDED_IDLE_SECONDS);
 /// How long a closing connection may take over requests that it has begun.
 const DRAIN_SECONDS: u64 = 20;
-/// Evicted connections that get a second to finish their requests. They hold descriptors beyond the limit.
+/// Evicted connections that get the time to finish their requests. They hold descriptors beyond the limit.
 const MAX_EVICTED_DRAINING: usize = 32;
 /// TLS handshakes that may be ready to run at once, and so hold up a request on an open connection.
 const MAX_HANDSHAKES: usize = 8;
@@ -76,17 +78,22 @@ pub struct Listener {
     acceptor: Option<TlsAcceptor>,
     takes_plain: bool,
     max_connections: u32,
+    /// For how long a connection gives way only to a source that has fewer.
+    grace: Duration,
+    /// For how long an evicted connection may finish its requests.
+    evicted_drain_seconds: u64,
     edge: Arc<Edge>,
 }
 
 /// What the connections of one listener share.
 struct Shared<H> {
     handler: H,
-    http: auto::Builder<TokioExecutor>,
     acceptor: Option<TlsAcceptor>,
     takes_plain: bool,
     places: Arc<Budget>,
+    streams: Arc<Budget>,
     evicted_draining: Semaphore,
+    evicted_drain_seconds: u64,
     handshakes: FairQueue,
     edge: Arc<Edge>,
 }
@@ -107,6 +114,8 @@ impl Listener {
             acceptor,
             takes_plain,
             max_connections,
+            grace: GRACE,
+            evicted_drain_seconds: 1,
             edge: Arc::default(),
         })
     }
@@ -115,6 +124,14 @@ impl Listener {
     #[must_use]
     pub fn with_edge(self, edge: Arc<Edge>) -> Self {
         Self { edge, ..self }
+    }
+
+    /// A new connection always takes the place of another, however young. For a listener with so few places that a
+    /// few hundred addresses could keep renewing them all. As that may evict anybody, requests under way are finished.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn never_refusing(self) -> Self {
+        Self { grace: Duration::ZERO, evicted_drain_seconds: DRAIN_SECONDS, ..self }
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -129,19 +146,17 @@ impl Listener {
         F: Future<Output = Response<B>> + Send + 'static,
         B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
     {
-        let Self { socket, acceptor, takes_plain, max_connections, edge } = self;
-        let mut http = auto::Builder::new(TokioExecutor::new());
-        http.http1().max_buf_size(MAX_HEADER_BYTES);
-        http.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADER_BYTES as u32);
-        http.http2().initial_stream_window_size(128 * 1024).initial_connection_window_size(256 * 1024);
+        let Self { socket, acceptor, takes_plain, max_connections, grace, evicted_drain_seconds, edge } =
+            self;
         let connections = TaskTracker::new();
         let shared = Arc::new(Shared {
             handler,
-            http,
             acceptor,
             takes_plain,
-            places: Budget::new(max_connections as usize, Duration::from_secs(CROWDED_IDLE_SECONDS)),
+            places: Budget::new(max_connections as usize, grace),
+            streams: Budget::new(streams::MAX_BYTES, GRACE),
             evicted_draining: Semaphore::new(MAX_EVICTED_DRAINING),
+            evicted_drain_seconds,
             handshakes: FairQueue::new(MAX_HANDSHAKES, max_connections as usize, HANDSHAKE_TIMEOUT),
             edge,
         });
@@ -185,7 +200,7 @@ impl Listener {
 async fn before<T>(
     deadline: Instant,
     stop: &CancellationToken,
-    place: &mut Share,
+    place: &Share,
     step: impl Future<Output = Result<T, impl Into<Failure>>>,
 ) -> Result<T, Failure> {
     let finished = tokio::select! {
@@ -193,6 +208,26 @@ async fn before<T>(
         () = place.evicted() => return Err(Failure::Timeout),
     };
     finished.map_err(|_| Failure::Timeout)?.map_err(Into::into)
+}
+
+fn protocols(spawner: Spawner) -> auto::Builder<Spawner> {
+    let mut http = auto::Builder::new(spawner);
+    http.http1().max_buf_size(MAX_HEADER_BYTES);
+    http.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADER_BYTES as u32);
+    http.http2().initial_stream_window_size(128 * 1024).initial_connection_window_size(256 * 1024);
+    http
+}
+
+/// Lets a closing connection finish the requests that it has begun.
+async fn drain(mut connection: Pin<&mut impl Future>, seconds: u64, is_at_work: impl Fn() -> bool) {
+    for _ in 0..seconds {
+        let was_at_work = is_at_work();
+        if timeout(Duration::from_secs(1), connection.as_mut()).await.is_ok()
+            || !(was_at_work || is_at_work())
+        {
+            return;
+        }
+    }
 }
 
 fn turn_away(stream: TcpStream, is_plain: bool) {
@@ -214,15 +249,15 @@ where
         &self,
         mut stream: TcpStream,
         from: IpAddr,
-        mut place: Share,
+        place: Share,
         stop: CancellationToken,
     ) -> Result<(), Failure> {
         let _ = stream.set_nodelay(true);
         let patience =
             if self.is_crowded() { Duration::from_secs(CROWDED_IDLE_SECONDS) } else { HANDSHAKE_TIMEOUT };
         let deadline = Instant::now() + patience;
-        let peer = before(deadline, &stop, &mut place, self.identify(&mut stream, from)).await?;
-        let mut place = if peer.ip == from {
+        let peer = before(deadline, &stop, &place, self.identify(&mut stream, from)).await?;
+        let place = if peer.ip == from {
             place
         } else {
             // The connection counts against its client, and not against everybody behind the proxy.
@@ -238,8 +273,7 @@ where
             Some(acceptor) if peer.tls => {
                 // Boxed, so that plain connections do not carry room for TLS.
                 Box::pin(async {
-                    let stream =
-                        before(deadline, &stop, &mut place, self.secure(acceptor, stream, peer)).await?;
+                    let stream = before(deadline, &stop, &place, self.secure(acceptor, stream, peer)).await?;
                     self.converse(stream, peer, place, stop).await;
                     Ok(())
                 })
@@ -292,12 +326,14 @@ where
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         peer: Peer,
-        mut place: Share,
+        place: Share,
         stop: CancellationToken,
     ) {
         // Each request under way holds a reference, so the count says whether the connection is at work.
         let begun = Arc::new(AtomicU64::new(0));
+        let streams = Streams::new(&self.streams, Owner::source(peer.ip), place.eviction());
         let service = service_fn(|request: Request<Incoming>| {
+            let stream = (request.version() == Version::HTTP_2).then(|| streams.open(request.headers()));
             begun.fetch_add(1, Relaxed);
             let has_http1_body = request.version() < Version::HTTP_2 && !request.body().is_end_stream();
             let (at_work, reply) = (Arc::clone(&begun), (self.handler)(request, peer));
@@ -307,10 +343,11 @@ where
                     reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
                 }
                 drop(at_work);
-                Ok::<_, Infallible>(reply)
+                Ok::<_, Infallible>(reply.map(|inner| Counted { inner, stream }))
             }
         });
-        let mut connection = pin!(self.http.serve_connection(TokioIo::new(stream), service));
+        let http = protocols(Spawner(place.eviction()));
+        let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
         let is_at_work = || Arc::strong_count(&begun) > 1;
         let quiet_for_too_long = async {
             let (mut seen, mut quiet_seconds) = (0, 0);
@@ -326,23 +363,18 @@ where
                 _ = connection.as_mut() => return,
                 _ = stop.run_until_cancelled(quiet_for_too_long) => connection.as_mut().graceful_shutdown(),
             }
-            for _ in 0..DRAIN_SECONDS {
-                let was_at_work = is_at_work();
-                if timeout(Duration::from_secs(1), connection.as_mut()).await.is_ok()
-                    || !(was_at_work || is_at_work())
-                {
-                    return;
-                }
-            }
+            drain(connection.as_mut(), DRAIN_SECONDS, is_at_work).await;
         };
         tokio::select! {
             biased;
             () = close => return,
             () = place.evicted() => {}
         }
-        if let Ok(_draining) = self.evicted_draining.try_acquire() {
+        if is_at_work()
+            && let Ok(_draining) = self.evicted_draining.try_acquire()
+        {
             connection.as_mut().graceful_shutdown();
-            let _ = timeout(Duration::from_secs(1), connection).await;
+            drain(connection, self.evicted_drain_seconds, is_at_work).await;
         }
     }
 

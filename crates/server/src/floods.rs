@@ -23,12 +23,14 @@ const LOW_DISK_BYTES: u64 = 1 << 30;
 const KILOBYTE: u64 = 1000;
 /// No share is smaller, so that people can work for as long as there is any room.
 const MIN_SHARE_KILOBYTES: u64 = 1000;
+/// About the most that a stranger can make of one event.
+const STRANGER_EVENT_KILOBYTES: u64 = 4;
 
 pub(crate) struct Floods {
-    /// By [`Stranger`]: the budget as configured, and a slow one for floods that last.
-    strangers: [Mutex<[Bucket; 2]>; 4],
+    /// By [`Stranger`]: the budget as configured, a slow one for floods that last, and one for a low disk.
+    strangers: [Mutex<[Bucket; 3]>; 4],
     /// By [`Allowance`].
-    users: [Mutex<HashMap<String, Bucket>>; 4],
+    users: [Mutex<HashMap<String, Bucket>>; Allowance::ALL.len()],
     /// On the journal's disk, when it was last looked at.
     free_bytes: AtomicU64,
     refusals: Mutex<Tally>,
@@ -55,12 +57,19 @@ pub(crate) enum Allowance {
     AdminCalls,
     /// Kilobytes of events.
     Journal,
+    /// These come out of the journal's reserve, which must last for everybody's.
+    OrdersOnFullDisk,
+}
+
+impl Allowance {
+    const ALL: [Self; 5] =
+        [Self::Requests, Self::Refusals, Self::AdminCalls, Self::Journal, Self::OrdersOnFullDisk];
 }
 
 impl Floods {
     pub(crate) fn new() -> Self {
         Self {
-            strangers: [(); 4].map(|()| Mutex::new([Bucket::new(), Bucket::new()])),
+            strangers: [(); 4].map(|()| Mutex::new([(); 3].map(|()| Bucket::new()))),
             users: Default::default(),
             free_bytes: AtomicU64::new(u64::MAX),
             refusals: Mutex::default(),
@@ -79,8 +88,11 @@ impl Floods {
 
     fn admit_stranger_at(&self, kind: Stranger, limits: &Limits, now: Instant) -> bool {
         let (rate, burst) = (limits.stranger_rate, limits.stranger_burst);
-        let [quick, slow] = &mut *self.strangers[kind as usize].lock();
+        let [quick, slow, low_disk] = &mut *self.strangers[kind as usize].lock();
+        // The four kinds together have one user's share.
+        let hourly = self.affordable_kilobytes().map(|share| share / 4 / STRANGER_EVENT_KILOBYTES);
         quick.take(rate.into(), burst, now)
+            && hourly.is_none_or(|events| low_disk.take(events as f64 / 3600.0, events as u32, now))
             && slow.take(
                 f64::from(rate) / 100.0,
                 rate.saturating_mul(FULL_RATE_SECONDS).saturating_add(burst),
@@ -116,20 +128,24 @@ impl Floods {
             Allowance::Requests => Some((limits.user_rate.into(), limits.user_burst)),
             Allowance::Refusals => Some((5.0, 5000)),
             Allowance::AdminCalls => Some((10.0, 1000)),
+            Allowance::OrdersOnFullDisk => Some((100.0 / 86_400.0, 100)),
             Allowance::Journal => {
                 let configured = limits.user_journal_mb.map(|megabytes| u64::from(megabytes) * 1000);
-                let free = Some(self.free_bytes.load(Relaxed)).filter(|&free| free < LOW_DISK_BYTES);
-                let affordable = free.map(|free| (free / 8 / KILOBYTE).max(MIN_SHARE_KILOBYTES));
-                let hourly = configured.into_iter().chain(affordable).min()?;
+                let hourly = configured.into_iter().chain(self.affordable_kilobytes()).min()?;
                 Some((hourly as f64 / 3600.0, u32::try_from(hourly).unwrap_or(u32::MAX)))
             }
         }
     }
 
+    /// What one user may write in an hour, if the disk is low.
+    fn affordable_kilobytes(&self) -> Option<u64> {
+        let free = self.free_bytes.load(Relaxed);
+        (free < LOW_DISK_BYTES).then(|| (free / 8 / KILOBYTE).max(MIN_SHARE_KILOBYTES))
+    }
+
     /// Forgets the people whose allowance is whole again.
     pub(crate) fn forget_rested(&self, limits: &Limits) {
-        for allowance in [Allowance::Requests, Allowance::Refusals, Allowance::AdminCalls, Allowance::Journal]
-        {
+        for allowance in Allowance::ALL {
             let (now, size) = (Instant::now(), self.size(allowance, limits));
             let is_used = |bucket: &Bucket| size.is_some_and(|(rate, _)| bucket.used_at(rate, now) > 0.0);
             self.users[allowance as usize].lock().retain(|_, bucket| is_used(bucket));
@@ -248,6 +264,14 @@ mod tests {
         };
         let admitted: Vec<_> = (1..2000).map(admitted_in).collect();
         assert_eq!((admitted[0], admitted[1700], admitted[1990]), (150, 100, 1));
+    }
+
+    #[test]
+    fn on_a_low_disk_strangers_have_no_more_than_one_user() {
+        let (floods, limits, now) = (Floods::new(), Limits::default(), Instant::now());
+        floods.set_free_bytes(16_000_000);
+        let admitted = (0..1000).filter(|_| floods.admit_stranger_at(Stranger::Anonymous, &limits, now));
+        assert_eq!(admitted.count(), 125);
     }
 
     #[test]

@@ -13,6 +13,11 @@ const MAX_WAITING_BYTES: usize = 48 << 20;
 const OVERHEAD_BYTES: usize = 4096;
 const SLOW_LANE_REQUESTS: usize = 256;
 const SLOW_LANE_WAIT: Duration = Duration::from_secs(10);
+/// More than the admin listener has connections, so that a newcomer always finds a longer backlog than its own.
+const ADMIN_LANE_CALLS: usize = 1024;
+/// Each order before it may wait for a stalled disk.
+const ORDER_WAIT: Duration = Duration::from_secs(60);
+const SEARCH_WAIT: Duration = Duration::from_secs(2);
 const MAX_BODY_BYTES: usize = 64 << 20;
 const MAX_ADMIN_BODY_BYTES: usize = 4 << 20;
 
@@ -26,7 +31,10 @@ pub(crate) struct Lanes {
     pub(crate) peer: SlowLane,
     pub(crate) rsa: SlowLane,
     pub(crate) policy: SlowLane,
-    pub(crate) orders: tokio::sync::Mutex<()>,
+    /// The admin listener's, which go by source: verifying a token, giving an order, and searching the journal.
+    pub(crate) tokens: SlowLane,
+    pub(crate) orders: SlowLane,
+    pub(crate) searches: SlowLane,
 }
 
 pub(crate) struct SlowLane(FairQueue);
@@ -34,6 +42,7 @@ pub(crate) struct SlowLane(FairQueue);
 impl Lanes {
     pub(crate) fn new(in_flight: u32) -> Self {
         let lane = |permits| SlowLane(FairQueue::new(permits, SLOW_LANE_REQUESTS, SLOW_LANE_WAIT));
+        let admin_lane = |wait| SlowLane(FairQueue::new(1, ADMIN_LANE_CALLS, wait));
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
             bodies: BodyBudget::new(MAX_BODY_BYTES),
@@ -43,7 +52,9 @@ impl Lanes {
             peer: lane(SLOW_LANE_REQUESTS),
             rsa: lane(cores),
             policy: lane(cores),
-            orders: Default::default(),
+            tokens: admin_lane(SLOW_LANE_WAIT),
+            orders: admin_lane(ORDER_WAIT),
+            searches: admin_lane(SEARCH_WAIT),
         }
     }
 

@@ -92,7 +92,7 @@ impl Service {
         let main = main
             .with_edge(Arc::clone(&app.edge))
             .serve(stop_main.clone(), move |request, peer| api::handle(Arc::clone(&for_main), request, peer));
-        let admin = admin.serve(stop_admin.clone(), move |request, peer| {
+        let admin = admin.never_refusing().serve(stop_admin.clone(), move |request, peer| {
             admin::handle(Arc::clone(&for_admin), request, peer)
         });
         let listeners = [(stop_main, runtime.spawn(main)), (stop_admin, admin_handle.spawn(admin))];

@@ -13,10 +13,14 @@ const OVERLOADED: &str = r#"keytrail_decisions_total{operation="wrap",outcome="f
 
 /// Sends `bytes` from 127.0.0.`host`.
 fn send_from(node: &Node, host: u8, bytes: &[u8]) -> TcpStream {
+    send([127, 0, 0, host], node.port.number(), bytes)
+}
+
+fn send(source: [u8; 4], port: u16, bytes: &[u8]) -> TcpStream {
     let connect = async {
         let socket = tokio::net::TcpSocket::new_v4()?;
-        socket.bind(([127, 0, 0, host], 0).into())?;
-        socket.connect(([127, 0, 0, 1], node.port.number()).into()).await?.into_std()
+        socket.bind((source, 0).into())?;
+        socket.connect(([127, 0, 0, 1], port).into()).await?.into_std()
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
     let mut socket = runtime.block_on(connect).unwrap();
@@ -29,14 +33,49 @@ fn call_from(node: &mut Node, host: u8) {
     node.http = node.client().local_address(IpAddr::from([127, 0, 0, host])).build().unwrap();
 }
 
-/// An HTTP/2 connection with a hundred POSTs whose bodies never come.
-fn bodiless_posts() -> Vec<u8> {
-    let mut bytes = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0".to_vec();
-    let headers = b"\x83\x86\x04\x08/v1/wrap\x01\x01x";
+/// The start of an HTTP/2 connection that gives no reply a window, with a hundred requests of these HPACK headers.
+fn hundred_streams(headers: &[u8], has_body: bool) -> Vec<u8> {
+    let mut bytes = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\x06\x04\0\0\0\0\0\0\x04\0\0\0\0".to_vec();
+    let flags = if has_body { 4 } else { 5 };
     for stream in (1..200).step_by(2) {
-        bytes.extend([0, 0, headers.len() as u8, 1, 4, 0, 0, 0, stream].iter().chain(headers));
+        bytes.extend([0, 0, headers.len() as u8, 1, flags, 0, 0, 0, stream].iter().chain(headers));
     }
     bytes
+}
+
+fn bodiless_posts() -> Vec<u8> {
+    hundred_streams(b"\x83\x86\x04\x08/v1/wrap\x01\x01x", true)
+}
+
+#[test]
+fn replies_that_nobody_reads_cost_their_source_its_connections() {
+    let mut node = Node::start(Setup::default());
+    await_ready(&node);
+    let unread = hundred_streams(b"\x82\x86\x04\x09/v1/certs\x01\x01x", false);
+    let modest = send_from(&node, 2, &unread);
+    let flood: Vec<_> = (0..400).map(|_| send_from(&node, 1, &unread)).collect();
+    let is_open = |mut socket: &TcpStream| {
+        socket.set_nonblocking(true).unwrap();
+        socket.read_to_end(&mut Vec::new()).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+    };
+    // The budget holds some 16,000 streams.
+    eventually("evictions", || (flood.iter().filter(|socket| is_open(socket)).count() < 170).then_some(()));
+    assert!(is_open(&modest));
+    call_from(&mut node, 1);
+    node.wrap(ANN, FILE).field("wrapped_key");
+}
+
+#[test]
+fn new_connections_from_hundreds_of_addresses_do_not_keep_an_order_out() {
+    let mut node = Node::start(Setup::default());
+    node.act_as_responder();
+    let connect = |number: u16| {
+        let [high, low] = number.to_be_bytes();
+        send([127, 1, high, low], node.admin_port.number(), b"")
+    };
+    let _flood: Vec<_> = (1..=300).map(connect).collect();
+    node.run(&["lockdown"]).ok();
+    assert_eq!(node.admin("/healthz").status, 200);
 }
 
 #[test]
@@ -129,7 +168,7 @@ fn one_users_backlog_of_slow_work_is_turned_away_and_anothers_request_is_not() {
 fn a_user_past_their_share_of_the_journal_gets_429_and_others_do_not() {
     let mut node = Node::start(sections("[limits]\nuser_journal_mb = 1"));
     await_ready(&node);
-    let body = node.body(ANN, "writer", FILE, &json!({"key": DEK, "reason": "x".repeat(1024)}));
+    let body = node.body(ANN, "writer", FILE, &json!({"key": DEK, "reason": "x\"".repeat(512)}));
     let served = (0..2000).take_while(|_| node.try_post("wrap", &body).unwrap().status == 200).count();
     node.wrap("bob@example.com", FILE).field("wrapped_key");
     node.stop();

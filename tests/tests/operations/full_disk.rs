@@ -60,6 +60,14 @@ fn on_a_full_disk_requests_stop_and_orders_are_recorded() {
 
     disk.fill("second");
     node.run(&["block", "--user", EVE]).ok();
+    // One kind of order, however often it is given, leaves room for the others.
+    let token = node.run(&["token", "attenuate", "--only", "block"]).ok();
+    let (url, order) = (
+        format!("http://{}/admin/v1/controls", node.admin_port),
+        json!({"action": "block_user", "target": EVE}),
+    );
+    let block = || node.http.post(&url).bearer_auth(token.trim()).json(&order).send().unwrap().status();
+    assert_eq!((0..1000).map(|_| block()).find(|&status| status != 200).unwrap(), 429);
     node.run(&["lockdown"]).ok();
     node.kill();
     node.launch();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
 
 use super::{Ledger, Owner, Ticket};
 
@@ -14,15 +14,17 @@ pub(crate) struct Budget {
     capacity: usize,
     /// A share that is younger gives way only to an owner who holds less.
     grace: Duration,
-    /// Dropping the sender tells the holder of its eviction.
-    ledger: Mutex<Ledger<(Instant, oneshot::Sender<()>)>>,
+    ledger: Mutex<Ledger<Holder>>,
 }
+
+/// Since when it has had its share, and how it is told of its eviction.
+type Holder = (Instant, CancellationToken);
 
 /// It is given back when it is dropped.
 pub(crate) struct Share {
     budget: Arc<Budget>,
     ticket: Ticket,
-    eviction: oneshot::Receiver<()>,
+    eviction: CancellationToken,
 }
 
 impl Budget {
@@ -31,10 +33,19 @@ impl Budget {
     }
 
     pub(crate) fn take(self: &Arc<Self>, owner: Owner, amount: usize) -> Option<Share> {
-        let ((sender, eviction), now) = (oneshot::channel(), Instant::now());
+        self.take_as_part(owner, amount, CancellationToken::new())
+    }
+
+    /// A share of something larger, all of which is evicted with it.
+    pub(crate) fn take_as_part(
+        self: &Arc<Self>,
+        owner: Owner,
+        amount: usize,
+        eviction: CancellationToken,
+    ) -> Option<Share> {
         let mut ledger = self.ledger.lock();
         self.make_room(&mut ledger, owner, amount)?;
-        let ticket = ledger.insert(owner, amount, (now, sender));
+        let ticket = ledger.insert(owner, amount, (Instant::now(), eviction.clone()));
         Some(Share { budget: Arc::clone(self), ticket, eviction })
     }
 
@@ -43,13 +54,14 @@ impl Budget {
         self.ledger.lock().total >= self.capacity - self.capacity / 4
     }
 
-    fn make_room<T>(&self, ledger: &mut Ledger<(Instant, T)>, owner: Owner, amount: usize) -> Option<()> {
+    fn make_room(&self, ledger: &mut Ledger<Holder>, owner: Owner, amount: usize) -> Option<()> {
         while ledger.total + amount > self.capacity {
             let (largest, held) = ledger.largest()?;
-            let (oldest, (since, _)) = ledger.entries_of(largest).next()?;
+            let (oldest, (since, eviction)) = ledger.entries_of(largest).next()?;
             if held <= ledger.held_by(owner) + amount && since.elapsed() < self.grace {
                 return None;
             }
+            eviction.cancel();
             ledger.remove(oldest);
         }
         Some(())
@@ -67,17 +79,17 @@ impl Share {
     }
 
     /// Ends when the share has gone to somebody else. The holder must then let go of what it stands for.
-    pub(crate) async fn evicted(&mut self) {
-        if !self.eviction.is_terminated() {
-            let _ = (&mut self.eviction).await;
-        }
+    pub(crate) async fn evicted(&self) {
+        self.eviction.cancelled().await;
+    }
+
+    pub(crate) fn eviction(&self) -> CancellationToken {
+        self.eviction.clone()
     }
 }
 
 impl Drop for Share {
     fn drop(&mut self) {
-        // Or the removal would wake the holder's task for nothing.
-        self.eviction.close();
         self.budget.ledger.lock().remove(self.ticket);
     }
 }

@@ -8,6 +8,7 @@ use hyper::StatusCode;
 use jiff::Timestamp;
 use keytrail_admin::{Listing, NodeStatus, Receipt};
 use keytrail_event::{Body, Control, ControlAction};
+use keytrail_http::Owner;
 use serde_json::json;
 
 use super::{Admitted, seen};
@@ -27,7 +28,7 @@ pub(super) fn list(app: &App, shared: bool) -> Reply {
 }
 
 pub(super) async fn enforce(app: &Arc<App>, admitted: Admitted<'_>, shared: bool) -> Reply {
-    let Admitted { control, options, turn } = admitted;
+    let Admitted { control, options, source, turn } = admitted;
     let lifted = app.state.controls().ended_by(&control, Timestamp::now()).map(|count| count as u64);
     // In force first, as a block must not wait for a disk. The call's own event is already there.
     app.state.apply(control.clone(), |_| {});
@@ -41,9 +42,7 @@ pub(super) async fn enforce(app: &Arc<App>, admitted: Admitted<'_>, shared: bool
     let deadline = Instant::now() + options.wait.unwrap_or_default();
     let mut receipt = Receipt { control, shared, lifted, nodes: Vec::new(), current: false, warning: None };
     if options.wait.is_some() && !options.is_exact {
-        let (journal, control) = (Arc::clone(&app.journal), receipt.control.clone());
-        let searched = tokio::task::spawn_blocking(move || seen::warning(&journal, &control));
-        receipt.warning = searched.await.unwrap_or_default();
+        receipt.warning = spelling_warning(app, &receipt.control, source).await;
     }
     let Control { action, target, .. } = &receipt.control;
     if *action == ControlAction::ForgetNode {
@@ -62,6 +61,17 @@ pub(super) async fn enforce(app: &Arc<App>, admitted: Admitted<'_>, shared: bool
         }
         tokio::time::sleep(LOOK_EVERY).await;
     }
+}
+
+async fn spelling_warning(app: &App, control: &Control, source: Owner) -> Option<String> {
+    if control.target.is_empty() {
+        return None;
+    }
+    let Ok(_searching) = app.lanes.searches.enter(source).await else {
+        return Some("the node was too busy to look for the target in its events; check the spelling".into());
+    };
+    let (journal, control) = (Arc::clone(&app.journal), control.clone());
+    tokio::task::spawn_blocking(move || seen::warning(&journal, &control)).await.unwrap_or_default()
 }
 
 /// Without Kafka this node is alone, whichever others it once knew.

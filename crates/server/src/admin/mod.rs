@@ -11,13 +11,14 @@ use hyper::header::AUTHORIZATION;
 use hyper::{Method, Request, StatusCode};
 use jiff::Timestamp;
 use keytrail_access::operator::{self, Action, Operator, TokenError};
-use keytrail_event::{AdminCall, Cause, Control, ControlAction, Outcome, clip};
-use keytrail_http::{Owner, Peer};
+use keytrail_event::{AdminCall, Cause, Control, ControlAction, Outcome, clip, names};
+use keytrail_http::{Owner, Peer, Permit};
 use serde_json::json;
 
 use self::order::{Options, Order};
 use crate::app::App;
 use crate::floods::{Allowance, Stranger};
+use crate::lanes::SlowLane;
 use crate::reply::{self, Reply};
 use crate::{health, metrics};
 
@@ -26,11 +27,12 @@ const MAX_BODY_BYTES: usize = 8 * 1024;
 const MAX_TOKEN_IDS: usize = 8;
 
 /// Orders take turns from the moment that they are counted until they are in force.
-type Turn<'a> = tokio::sync::MutexGuard<'a, ()>;
+type Turn<'a> = Permit<'a>;
 /// An order that may be put in force.
 struct Admitted<'a> {
     control: Control,
     options: Options,
+    source: Owner,
     turn: Turn<'a>,
 }
 
@@ -133,6 +135,9 @@ async fn judge<'a>(
     if !peer.tls && !peer.ip.is_loopback() {
         return Err((StatusCode::FORBIDDEN, "tokens are taken over TLS or on loopback only".into()));
     }
+    let source = Owner::source(peer.ip);
+    // A long token takes milliseconds of the listener's one thread.
+    let verifying = take_turn(&app.lanes.tokens, source).await?;
     let operator = identify(app, &request)?;
     (event.operator, event.token_id) = (Some(operator.name.clone()), Some(operator.id().to_owned()));
     *root_token_id = Some(operator.root_id().to_owned());
@@ -140,28 +145,33 @@ async fn judge<'a>(
     if request.method() != Method::POST {
         return authorize(app, &operator, &Action::List.into(), now).map(|()| None);
     }
+    drop(verifying);
 
     let bad_request = |why: String| (StatusCode::BAD_REQUEST, why);
     let options = Options::parse(request.uri().query().unwrap_or_default()).map_err(bad_request)?;
-    let body = app.lanes.admin_bodies.read(request.into_body(), MAX_BODY_BYTES, Owner::source(peer.ip)).await;
+    let body = app.lanes.admin_bodies.read(request.into_body(), MAX_BODY_BYTES, source).await;
     let body = body.map_err(|error| bad_request(error.to_string()))?;
-    let is_known = !options.is_exact && names_known_person(app, &body).await;
+    let odd_person = order::odd_person(&body).filter(|_| !options.is_exact);
     // What is in force must be liftable under its own name, whatever an earlier release took.
     let is_exact = |action: &ControlAction, target: &str| {
         options.is_exact
-            || is_known
+            || odd_person.is_some()
             || (loosens(action) && app.state.controls().is_in_force(action, target, now))
     };
     let mut order = Order::parse(&body, is_exact, now).map_err(bad_request)?;
     event.action = order.action.to_string();
     event.target = Some(order.target.clone()).filter(|target| !target.is_empty());
 
+    if let Some(address) = odd_person {
+        order.needs.blocked_this_hour = Some(1);
+        require_known_person(app, &operator, &order.needs, address, source).await?;
+    }
     if loosens(&order.action) {
         // The token may have been revoked on another node.
         let fresh = app.state.freshness.require(&app.live.load_full().settings).await;
         fresh.map_err(|refusal| (StatusCode::SERVICE_UNAVAILABLE, refusal.for_operator()))?;
     }
-    let turn = app.lanes.orders.lock().await;
+    let turn = take_turn(&app.lanes.orders, source).await?;
     let now = Timestamp::now();
     if order.needs.action == Action::Block {
         let others = app.state.controls().blocked_lately(&operator.name, &order.target, now);
@@ -186,7 +196,7 @@ async fn judge<'a>(
     }
     let id = event.request_id.clone();
     let control = Control { id, issued, action, target, until, operator: operator.name, reason, token_ids };
-    Ok(Some(Admitted { control, options, turn }))
+    Ok(Some(Admitted { control, options, source, turn }))
 }
 
 /// Whether an order lets more keys out than before.
@@ -196,10 +206,30 @@ fn loosens(action: &ControlAction) -> bool {
 }
 
 /// An odd address must not shield its owner from a program that blocks whoever a finding names.
-async fn names_known_person(app: &App, body: &[u8]) -> bool {
-    let Some(address) = order::odd_person(body) else { return false };
+async fn require_known_person(
+    app: &App,
+    operator: &Operator,
+    needs: &operator::Request,
+    address: String,
+    source: Owner,
+) -> Result<(), Refused> {
+    let Err(why) = names::person(&address) else { return Ok(()) };
+    let _searching = take_turn(&app.lanes.searches, source).await?;
+    // Or the answer would tell anybody who is in the trail.
+    authorize(app, operator, needs, Timestamp::now())?;
     let journal = Arc::clone(&app.journal);
-    tokio::task::spawn_blocking(move || seen::has_person(&journal, &address)).await.unwrap_or(false)
+    match tokio::task::spawn_blocking(move || seen::has_person(&journal, &address)).await {
+        Ok(true) => Ok(()),
+        _ => Err((StatusCode::BAD_REQUEST, order::matches_nothing(why))),
+    }
+}
+
+async fn take_turn(lane: &SlowLane, source: Owner) -> Result<Permit<'_>, Refused> {
+    let busy = |_| (StatusCode::SERVICE_UNAVAILABLE, "too many calls are waiting; try again".to_owned());
+    let turn = lane.enter(source).await.map_err(busy)?;
+    // The turn is held across the scheduler's queue, or nobody would ever have to wait for one.
+    tokio::task::yield_now().await;
+    Ok(turn)
 }
 
 fn identify(app: &App, request: &Request<Incoming>) -> Result<Operator, Refused> {
@@ -218,12 +248,16 @@ fn authorize(
 ) -> Result<(), Refused> {
     let is_revoked = app.state.controls().has_revoked(operator);
     operator.may(request, |_| is_revoked, now).map_err(token_refusal)?;
-    let is_admitted =
-        app.floods.admit(Allowance::AdminCalls, &operator.name, &app.live.load().settings.limits);
-    if is_admitted {
-        Ok(())
-    } else {
+    // By action, so that a copy of a token that was narrowed to one cannot use up the others.
+    let (who, limits) =
+        (format!("{} {}", request.action.as_str(), operator.name), &app.live.load().settings.limits);
+    let uses_reserve = request.action != Action::List && app.journal.status().fault.is_some();
+    if !app.floods.admit(Allowance::AdminCalls, &who, limits) {
         Err((StatusCode::TOO_MANY_REQUESTS, "too many calls by this operator".into()))
+    } else if uses_reserve && !app.floods.admit(Allowance::OrdersOnFullDisk, &who, limits) {
+        Err((StatusCode::TOO_MANY_REQUESTS, "too many such orders by this operator while the journal's disk is full or broken; free it, or use another operator's token".into()))
+    } else {
+        Ok(())
     }
 }
 

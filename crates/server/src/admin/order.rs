@@ -100,12 +100,16 @@ impl Order {
     }
 }
 
+pub(super) fn matches_nothing(why: names::NameError) -> String {
+    format!("the target matches nothing: {why}")
+}
+
 /// The target of a user's block that reads as no address. An IdP may have given somebody that very name.
 pub(super) fn odd_person(body: &[u8]) -> Option<String> {
     let Written { action, target, .. } = serde_json::from_slice(body).ok()?;
     let is_odd = action == ControlAction::BlockUser && names::person(&target).is_err();
     // Whoever types a pattern means more than one user of that name.
-    (is_odd && !target.contains('*')).then(|| target.trim().to_ascii_lowercase())
+    (is_odd && target.contains('@') && !target.contains('*')).then(|| target.trim().to_ascii_lowercase())
 }
 
 /// With its escapes, so that the most controls always fit the snapshot.
@@ -123,9 +127,7 @@ fn normal_target(
     let lower_case = target.to_ascii_lowercase();
     let is_token_id = target.len() == 32 && target.bytes().all(|byte| byte.is_ascii_hexdigit());
     let refuse = |why: &str| Err(why.to_owned());
-    let typed = |name: Result<String, names::NameError>| {
-        name.map_err(|why| format!("the target matches nothing: {why}"))
-    };
+    let typed = |name: Result<String, names::NameError>| name.map_err(matches_nothing);
     let target = match action {
         Lockdown | LiftLockdown if target.is_empty() => return Ok(String::new()),
         Lockdown | LiftLockdown => refuse("a lockdown has no target"),
