@@ -11,9 +11,12 @@ use crate::rig::{Features, Rig, Subject};
 use crate::usage::Process;
 
 const CROWD: usize = 5000;
-/// A connection carries one request at a time, and the node holds one for 200 ms before it sheds it. With fewer
-/// connections than arrive in this time, the generator would wait for the node instead of overloading it.
-const SECONDS_IN_FLIGHT: f64 = 0.3;
+/// A connection carries one request at a time, and the node holds one for a second before it sheds it. With fewer
+/// connections than arrive in this time, the generator waits for the node instead of overloading it.
+const SECONDS_IN_FLIGHT: f64 = 1.2;
+/// Nearly all that a node takes by default.
+const DEFAULT_CONNECTIONS: usize = 9000;
+const MAX_CONNECTIONS: usize = 16_000;
 const SOAK_MINUTES: u32 = 10;
 
 pub(crate) fn latency(rig: &Rig) -> Result<()> {
@@ -49,7 +52,15 @@ pub(crate) fn overload(rig: &Rig) -> Result<()> {
     generator.pin(last)?;
 
     let peak = peak(rig, &mut subject)?;
-    let connections = (2.0 * peak * SECONDS_IN_FLIGHT) as usize;
+    for connections in [DEFAULT_CONNECTIONS, MAX_CONNECTIONS.min((2.0 * peak * SECONDS_IN_FLIGHT) as usize)] {
+        offer_twice(rig, &mut subject, peak, connections)?;
+    }
+    generator.pin(&all)?;
+    subject.finish().map(drop)
+}
+
+fn offer_twice(rig: &Rig, subject: &mut Subject, peak: f64, connections: usize) -> Result<()> {
+    let (node, generator) = (subject.process(), Process(std::process::id()));
     let plan =
         Plan { connections, tolerates: Tolerates::Overload, ..Plan::flat_out(rig.lasts) }.at(2.0 * peak);
     let before = (node.cpu()?, generator.cpu()?);
@@ -62,8 +73,7 @@ pub(crate) fn overload(rig: &Rig) -> Result<()> {
     println!("    503:    {}", outcome.shed);
     println!("    CPU a request: the node {node_micros:.1} µs, the generator {generator_micros:.1} µs");
     println!("    peak memory: {:.0} MB", node.peak_megabytes()?);
-    generator.pin(&all)?;
-    subject.finish().map(drop)
+    Ok(())
 }
 
 pub(crate) fn soak(rig: &Rig) -> Result<()> {

@@ -74,6 +74,7 @@ impl<'a> Case<'a> {
         self.decision.policy = Some(digest_of(policy.as_deref()));
         let body = app.lanes.bodies.read(body, MAX_BODY_BYTES, self.source).await.map_err(unread)?;
         self.body_bytes = body.len();
+        app.lanes.await_cpu(self.source, body.len()).await?;
         self.enter_ordinary_lane().await?;
         let request = Request::parse(&body)?;
         self.decision.reason =

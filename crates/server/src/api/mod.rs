@@ -14,7 +14,7 @@ use hyper::body::Incoming;
 use hyper::header::{self, HeaderValue};
 use hyper::{Method, Request, StatusCode};
 use keytrail_event::Operation;
-use keytrail_http::{MAX_HEADER_BYTES, Peer};
+use keytrail_http::{MAX_HEADER_BYTES, Owner, Peer};
 use serde_json::json;
 
 use self::unstoppable::Unstoppable;
@@ -46,7 +46,15 @@ async fn answer(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply 
     let header_bytes: usize =
         request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
 
+    // A decision takes its turn once it has its body.
+    let is_decision = request.method() == Method::POST && matches!(route, Some(Route::Decide(_)));
+    let turn =
+        if is_decision { Ok(()) } else { app.lanes.await_cpu(Owner::source(client.ip), header_bytes).await };
+
     let mut reply = match (request.method(), route) {
+        _ if turn.is_err() => {
+            reply::error(StatusCode::SERVICE_UNAVAILABLE, "the service is too busy; try again")
+        }
         _ if !is_protected => {
             reply::error(StatusCode::FORBIDDEN, "plain HTTP is taken from the declared proxies only")
         }

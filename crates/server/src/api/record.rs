@@ -73,7 +73,7 @@ pub(super) async fn release(case: Case<'_>, values: Vec<(&'static str, Held)>) -
 }
 
 pub(super) async fn refuse(case: Case<'_>, refusal: Refusal) -> Answered {
-    let Case { app, live, mut decision, is_charged, place, .. } = case;
+    let Case { app, live, mut decision, is_charged, place: _place, .. } = case;
     let (cause, status) = (refusal.cause.clone(), reply::status_of(&refusal.cause));
     let (who, limits) = (decision.email.as_ref().or(decision.peer.as_ref()), &live.settings.limits);
     let has_own_event = match who {
@@ -84,11 +84,6 @@ pub(super) async fn refuse(case: Case<'_>, refusal: Refusal) -> Answered {
     };
     if !has_own_event {
         app.floods.count_refusal(decision.client_ip, decision.email, &cause);
-        if place.is_some() {
-            // Nothing else makes such a request wait. This way a flood fills the lane, where sources take turns,
-            // and not the scheduler's queue, where they do not.
-            tokio::task::yield_now().await;
-        }
         return (reply::error(status, &refusal.public), Some(cause));
     }
 
