@@ -333,11 +333,15 @@ where
         let begun = Arc::new(AtomicU64::new(0));
         let streams = Streams::new(&self.streams, Owner::source(peer.ip), place.eviction());
         let service = service_fn(|request: Request<Incoming>| {
-            let stream = (request.version() == Version::HTTP_2).then(|| streams.open(request.headers()));
+            let is_http2 = request.version() == Version::HTTP_2;
+            let stream = is_http2.then(|| streams.open(request.headers())).flatten();
             begun.fetch_add(1, Relaxed);
-            let has_http1_body = request.version() < Version::HTTP_2 && !request.body().is_end_stream();
-            let (at_work, reply) = (Arc::clone(&begun), (self.handler)(request, peer));
+            let has_http1_body = !is_http2 && !request.body().is_end_stream();
+            // A handler may outlive its future, so a refused stream must not reach it.
+            let reply = (!is_http2 || stream.is_some()).then(|| (self.handler)(request, peer));
+            let at_work = Arc::clone(&begun);
             async move {
+                let Some(reply) = reply else { return std::future::pending().await };
                 let mut reply = reply.await;
                 if has_http1_body && LEAVES_BODY_UNREAD.contains(&reply.status().as_u16()) {
                     reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));

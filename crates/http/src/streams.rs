@@ -42,16 +42,21 @@ impl<'a> Streams<'a> {
         Self { budget, owner, eviction, open: Arc::default() }
     }
 
-    pub(crate) fn open(&self, headers: &HeaderMap) -> Stream {
+    /// `None` if the connection is evicted. The [`Spawner`] then drops the stream's task unrun.
+    pub(crate) fn open(&self, headers: &HeaderMap) -> Option<Stream> {
+        if self.eviction.is_cancelled() {
+            return None;
+        }
         let mut share = None;
-        if Arc::strong_count(&self.open) > 1 && !self.eviction.is_cancelled() {
+        if Arc::strong_count(&self.open) > 1 {
             let bytes: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
             share = self.budget.take_as_part(self.owner, OVERHEAD_BYTES + bytes, self.eviction.clone());
             if share.is_none() {
                 self.eviction.cancel();
+                return None;
             }
         }
-        Stream { _open: Arc::clone(&self.open), _share: share.map(Arc::new) }
+        Some(Stream { _open: Arc::clone(&self.open), _share: share.map(Arc::new) })
     }
 }
 

@@ -39,10 +39,10 @@ impl Demand {
             keys.extend(read_keys(value)?);
         }
         let needed = self.quorum.unwrap_or(keys.len());
-        Ok((!self.witnesses.is_empty())
+        (!self.witnesses.is_empty())
             .then(|| Quorum::threshold(keys, needed))
             .transpose()
-            .context("--quorum and --witness")?)
+            .context("--quorum and --witness")
     }
 }
 
