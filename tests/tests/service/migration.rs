@@ -177,7 +177,7 @@ fn a_block_stops_a_request_that_was_already_waiting() {
     let node = with_sections(&format!("[migration]\nfrom = ['{}']", old.url()));
     let responder = mint(&node, "responder", BOB);
     let reply = std::thread::scope(|scope| {
-        let waiting = scope.spawn(|| rewrap(&node, &old.url(), FILE, "x"));
+        let waiting = scope.spawn(|| rewrap(&node, old.url(), FILE, "x"));
         eventually("the call to arrive", || (old.hits("/privilegedunwrap") == 1).then_some(()));
         as_operator(&node, &responder, &format!("block --resource {FILE}")).ok();
         waiting.join().unwrap()
