@@ -200,10 +200,10 @@ impl Position {
     /// `until` is the time, in milliseconds, of the first record that is left.
     fn loss(&self, kind: LossKind, records: Option<u64>, until: Option<i64>) -> Loss {
         let now = clock::now();
+        // An end that was reached since the last probe may be a new topic's, or lie beyond expired records.
+        let read_until = self.marks.sound_until.unwrap_or(self.at_end);
         let until =
             until.map(|millis| millis.saturating_mul(1000)).filter(|time| (self.at_end..now).contains(time));
-        // Since the last probe, the end that was reached may have been the new topic's.
-        let read_until = self.marks.sound_until.filter(|_| kind == LossKind::Replaced).unwrap_or(self.at_end);
         let since = (read_until > 0).then(|| clock::timestamp(read_until));
         Loss { kind, since, until: clock::timestamp(until.unwrap_or(now)), records, accounted_for: false }
     }
@@ -254,12 +254,11 @@ mod tests {
     }
 
     #[test]
-    fn a_replacement_is_dated_from_the_last_probe_and_an_expiry_from_the_last_read() {
+    fn a_loss_is_dated_from_the_last_probe_and_not_from_the_last_read() {
         let marks = Marks { sound_until: Some(10), ..Marks::default() };
-        let since = |kind| Position { next: 7, at_end: 14, marks }.loss(kind, None, None).since;
-        assert_eq!(
-            [LossKind::Replaced, LossKind::Expired].map(since),
-            [10, 14].map(|it| Some(clock::timestamp(it)))
-        );
+        for kind in [LossKind::Replaced, LossKind::Expired] {
+            let loss = Position { next: 7, at_end: 14, marks }.loss(kind, None, None);
+            assert_eq!(loss.since, Some(clock::timestamp(10)));
+        }
     }
 }

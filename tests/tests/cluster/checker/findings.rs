@@ -11,6 +11,8 @@ use crate::schedule::{Kind, Subject};
 /// The other rules judge what people do, and not the trail.
 const INTEGRITY_RULES: [&str; 7] =
     ["tampering", "fork", "foreign_log", "state_rebuilt", "gap", "silence", "unsigned_tail"];
+/// The relay gives up a producer that has waited for this long.
+const MAX_TRANSIT: Duration = Duration::from_secs(20);
 
 impl Checker<'_> {
     pub(super) fn check_truthful(&mut self) {
@@ -59,7 +61,9 @@ impl Checker<'_> {
     fn explains_loss(&self, loss: &Loss) -> bool {
         let kind = if loss.kind == "replaced" { Kind::RecreateTopic } else { Kind::ExpireRecords };
         let mut faults = self.losses_of(Subject::EventsTopic).filter(|fault| fault.kind == kind);
-        faults.any(|fault| overlap(&fault.possibly, &loss.time))
+        // An expiry's loss ends when the first record that is left was made, which may have reached Kafka later.
+        let in_transit = if kind == Kind::ExpireRecords { MAX_TRANSIT } else { Duration::ZERO };
+        faults.any(|fault| overlap(&fault.possibly, &(loss.time.start..loss.time.end + in_transit)))
     }
 
     /// Whether [`SILENCE`] can have passed by `time` since the auditor last verified an event of every node.
