@@ -29,7 +29,9 @@ pub(crate) fn run(args: &Args, file: &ConfigFile) -> anyhow::Result<ExitCode> {
     let mut config = file.load()?;
     config.accept_lost_keys = args.accept_lost_keys;
     config.accept_format_1 = args.accept_format_1;
-    let runtime = tokio::runtime::Runtime::new()?;
+    // A burst of requests overflows into the global queue, and must leave it soon to take its turns by source.
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().global_queue_interval(2).enable_all().build()?;
     let (stop, mut reload) =
         runtime.block_on(async { anyhow::Ok((process::stop_signal()?, signal(SignalKind::hangup())?)) })?;
 
