@@ -61,8 +61,10 @@ fn replies_that_nobody_reads_cost_their_source_its_connections() {
     // The budget holds some 16,000 streams.
     eventually("evictions", || (flood.iter().filter(|socket| is_open(socket)).count() < 170).then_some(()));
     assert!(is_open(&modest));
+    // The flood's own address shares its turns, so it is served once that backlog is through.
     call_from(&mut node, 1);
-    node.wrap(ANN, FILE).field("wrapped_key");
+    let body = node.body(ANN, "writer", FILE, &json!({"key": DEK}));
+    eventually("a turn", || node.try_post("wrap", &body).ok().filter(|reply| reply.status == 200));
 }
 
 #[test]
