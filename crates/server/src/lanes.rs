@@ -7,6 +7,7 @@ use keytrail_event::Cause;
 use keytrail_http::{BodyBudget, FairQueue, Owner, Permit};
 use tokio::runtime::Handle;
 
+pub(crate) const TOO_BUSY: &str = "the service is too busy; try again";
 /// A short wait rides out a slow sync, and keeps clients that retry at once from taking the CPU with refusals.
 const ORDINARY_WAIT: Duration = Duration::from_millis(200);
 const MAX_WAITING_BYTES: usize = 48 << 20;
@@ -99,5 +100,5 @@ impl SlowLane {
 }
 
 fn busy() -> Refusal {
-    Refusal::new(Cause::Overloaded, "the service is too busy; try again")
+    Refusal::new(Cause::Overloaded, TOO_BUSY)
 }

@@ -162,9 +162,9 @@ async fn judge<'a>(
     event.action = order.action.to_string();
     event.target = Some(order.target.clone()).filter(|target| !target.is_empty());
 
-    if let Some(address) = odd_person {
+    if let Some(person) = odd_person {
         order.needs.blocked_this_hour = Some(1);
-        require_known_person(app, &operator, &order.needs, address, source).await?;
+        require_known_person(app, &operator, &order.needs, person, source).await?;
     }
     if loosens(&order.action) {
         // The token may have been revoked on another node.
@@ -210,10 +210,9 @@ async fn require_known_person(
     app: &App,
     operator: &Operator,
     needs: &operator::Request,
-    address: String,
+    (address, why): (String, names::NameError),
     source: Owner,
 ) -> Result<(), Refused> {
-    let Err(why) = names::person(&address) else { return Ok(()) };
     let _searching = take_turn(&app.lanes.searches, source).await?;
     // Or the answer would tell anybody who is in the trail.
     authorize(app, operator, needs, Timestamp::now())?;

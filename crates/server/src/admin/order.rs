@@ -104,12 +104,15 @@ pub(super) fn matches_nothing(why: names::NameError) -> String {
     format!("the target matches nothing: {why}")
 }
 
-/// The target of a user's block that reads as no address. An IdP may have given somebody that very name.
-pub(super) fn odd_person(body: &[u8]) -> Option<String> {
+/// The target of a user's block that reads as no address, and why. An IdP may have given somebody that very name.
+pub(super) fn odd_person(body: &[u8]) -> Option<(String, names::NameError)> {
     let Written { action, target, .. } = serde_json::from_slice(body).ok()?;
-    let is_odd = action == ControlAction::BlockUser && names::person(&target).is_err();
     // Whoever types a pattern means more than one user of that name.
-    (is_odd && target.contains('@') && !target.contains('*')).then(|| target.trim().to_ascii_lowercase())
+    if action != ControlAction::BlockUser || !target.contains('@') || target.contains('*') {
+        return None;
+    }
+    let why = names::person(&target).err()?;
+    Some((target.trim().to_ascii_lowercase(), why))
 }
 
 /// With its escapes, so that the most controls always fit the snapshot.

@@ -19,8 +19,8 @@ use serde_json::json;
 
 use self::unstoppable::Unstoppable;
 use crate::app::{App, Live};
-use crate::health;
 use crate::reply::{self, Reply};
+use crate::{health, lanes};
 
 enum Route {
     Status,
@@ -52,9 +52,7 @@ async fn answer(app: Arc<App>, request: Request<Incoming>, peer: Peer) -> Reply 
         if is_decision { Ok(()) } else { app.lanes.await_cpu(Owner::source(client.ip), header_bytes).await };
 
     let mut reply = match (request.method(), route) {
-        _ if turn.is_err() => {
-            reply::error(StatusCode::SERVICE_UNAVAILABLE, "the service is too busy; try again")
-        }
+        _ if turn.is_err() => reply::error(StatusCode::SERVICE_UNAVAILABLE, lanes::TOO_BUSY),
         _ if !is_protected => {
             reply::error(StatusCode::FORBIDDEN, "plain HTTP is taken from the declared proxies only")
         }
